@@ -1,0 +1,50 @@
+"""The checks that all public operations share."""
+
+import pytest
+import torch
+
+from torchpmp import functional as F
+
+
+def transfer(x):
+    return F.kernel_to_transfer(x, (7, 9))
+
+
+OPERATIONS = {
+    "dark_channel": lambda x: F.dark_channel(x, 3),
+    "differences": F.differences,
+    "differences_adjoint": lambda x: F.differences_adjoint(x[:, None]),
+    "extend_periodic": lambda x: F.extend_periodic(x, (8, 9)),
+    "hard_threshold": lambda x: F.hard_threshold(x, 0.5),
+    "image_step": lambda x: F.image_step(x, x[:, :1, :3, :3], F.differences(x * x), 0.3),
+    "kernel_step": lambda x: F.kernel_step(x[:, None], x[:, None] ** 2, 3, 2.0),
+    "kernel_to_transfer": transfer,
+    "patch_minima": lambda x: F.patch_minima(x, 2),
+    "patch_minima_adjoint": lambda x: F.patch_minima_adjoint(x[:, :1, :3, :3], x, 2),
+    "patch_minima_mask": lambda x: F.patch_minima_mask(x, 2) * x,
+    "soft_threshold": lambda x: F.soft_threshold(x, x.flatten(1)[:, :1, None, None] / 2),
+    "transfer_to_kernel": lambda x: F.transfer_to_kernel(transfer(x), (7, 9), (3, 3)),
+}
+
+
+@pytest.fixture(params=F.__all__)
+def operation(request):
+    return OPERATIONS[request.param]
+
+
+def test_gradcheck(device, operation):
+    image = torch.rand(1, 2, 5, 6, dtype=torch.float64, device=device, requires_grad=True)
+    assert torch.autograd.gradcheck(operation, image, nondet_tol=1e-9)
+
+
+def test_batch_layout_and_input_left_alone(device, operation):
+    image = torch.rand(3, 2, 6, 5, device=device).mT
+    before = image.clone()
+    one_by_one = torch.cat([operation(item.contiguous()) for item in image.split(1)])
+    torch.testing.assert_close(operation(image), one_by_one)
+    assert torch.equal(image, before)
+
+
+def test_empty_batch(device, operation):
+    image = torch.rand(1, 2, 5, 6, device=device)
+    assert operation(image[:0]).shape == (0, *operation(image).shape[1:])

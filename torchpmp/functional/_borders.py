@@ -1,0 +1,75 @@
+"""What lies past an image's edges, for FFTs that take every image to be periodic."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._fourier import apply_transfer, fast_shape, kernel_to_transfer
+
+
+def extend_periodic(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend (..., H, W) to `shape`, rightwards and downwards, so that it wraps smoothly.
+
+    The new pixels solve Laplace's equation between opposite edges (Liu and Jia, 2008).
+
+    >>> extend_periodic(torch.tensor([[0.0, 3.0]]), (1, 4)).round()
+    tensor([[0., 3., 2., 1.]])
+    """
+    height, width = image.shape[-2:]
+    if shape[0] < height or shape[1] < width:
+        raise ValueError(f"shape must be at least the image's {height}×{width}, not {tuple(shape)}")
+    right = _bridge(image[..., -1], image[..., 0], shape[1] - width)
+    image = torch.cat((image, right.mT), -1)
+    return torch.cat((image, _bridge(image[..., -1, :], image[..., 0, :], shape[0] - height)), -2)
+
+
+def extend_for_kernel(image: Tensor, size: Sequence[int]) -> Tensor:
+    """Extend to a fast FFT shape on which a kernel of `size` cannot reach across the wrap."""
+    return extend_periodic(image, fast_shape(image, (size[0] - 1, size[1] - 1)))
+
+
+def convolve(image: Tensor, kernel: Tensor) -> Tensor:
+    """True convolution at the image's own size, with the edge pixels repeated outwards."""
+    height, width = image.shape[-2:]
+    shape = fast_shape(image, kernel.shape[-2:])
+    top, left = kernel.shape[-2] // 2, kernel.shape[-1] // 2
+    # Indexing, because the backward pass of `pad` in replicate mode is not deterministic on CUDA.
+    rows = (torch.arange(shape[0], device=image.device) - top).clamp(0, height - 1)
+    columns = (torch.arange(shape[1], device=image.device) - left).clamp(0, width - 1)
+    extended = image.index_select(-2, rows).index_select(-1, columns)
+    blurred = apply_transfer(extended, kernel_to_transfer(kernel, shape))
+    return blurred[..., top : top + height, left : left + width]
+
+
+def pad_to(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Extend to `shape` with zeros, rightwards and downwards."""
+    return pad(image, (0, shape[1] - image.shape[-1], 0, shape[0] - image.shape[-2]))
+
+
+def crop_like(extended: Tensor, image: Tensor) -> Tensor:
+    """Undo an extension of `image`."""
+    return extended[..., : image.shape[-2], : image.shape[-1]]
+
+
+def _bridge(start: Tensor, end: Tensor, gap: int) -> Tensor:
+    """`gap` harmonic rows between the rows `start` and `end`, linear down their two sides."""
+    length = start.shape[-1]
+    down = torch.arange(1, gap + 1, dtype=start.dtype, device=start.device)[:, None]
+    across = torch.linspace(0, 1, length, dtype=start.dtype, device=start.device)
+    ends = torch.stack((start, end), -2)
+    chords = torch.lerp(ends[..., :1], ends[..., -1:], across)
+    rows = torch.lerp(chords[..., :1, :], chords[..., 1:, :], down / (gap + 1))
+    if length < 3 or rows.numel() == 0:
+        return rows
+
+    # What the chords leave is a sine series, and each term of it dies away as a sinh.
+    bumps = ends - chords
+    sines = torch.fft.rfft(torch.cat((bumps, -bumps[..., 1:-1].flip(-1)), -1))
+    rate = 2 * (math.pi / 2 * across).sin().clamp_min(1e-6).asinh()
+    decay = (-rate * down).exp() * (-2 * rate * down.flip(0)).expm1()
+    decay = decay / (-2 * rate * (gap + 1)).expm1()
+    series = sines[..., :1, :] * decay + sines[..., 1:, :] * decay.flip(0)
+    return rows + torch.fft.irfft(series)[..., :length]

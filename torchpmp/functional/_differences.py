@@ -1,0 +1,78 @@
+"""Circular forward differences, their adjoint and their spectrum."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def differences(image: Tensor) -> Tensor:
+    """∇I: (..., H, W) gives (..., 2, H, W), horizontal then vertical, wrapping at the edges.
+
+    >>> differences(torch.tensor([[1.0, 2.0, 4.0]]))[0]
+    tensor([[ 1.,  2., -3.]])
+    """
+    if image.ndim < 2:
+        raise ValueError(f"image must be (..., H, W), not {tuple(image.shape)}")
+    return _Differences.apply(image)
+
+
+def differences_adjoint(gradients: Tensor) -> Tensor:
+    """∇ᵀG, the negative divergence: (..., 2, H, W) gives (..., H, W).
+
+    >>> differences_adjoint(differences(torch.tensor([[0.0, 1.0, 0.0]])))
+    tensor([[-1.,  2., -1.]])
+    """
+    if gradients.ndim < 3 or gradients.shape[-3] != 2:
+        raise ValueError(f"gradients must be (..., 2, H, W), not {tuple(gradients.shape)}")
+    return _Adjoint.apply(gradients)
+
+
+def inner_differences(image: Tensor) -> Tensor:
+    """∇I without the last row and column, where it wraps."""
+    return differences(image)[..., :-1, :-1]
+
+
+def differences_power(image: Tensor) -> Tensor:
+    """|F(∇h)|² + |F(∇v)|² on the real-FFT grid of `image`."""
+    height, width = image.shape[-2:]
+    rows = torch.fft.fftfreq(height, dtype=image.dtype, device=image.device)
+    columns = torch.fft.rfftfreq(width, dtype=image.dtype, device=image.device)
+    return 4 * (math.pi * rows[:, None]).sin().square() + 4 * (math.pi * columns).sin().square()
+
+
+# Each is the other's backward pass. That frees both to write into slices, which takes half the
+# passes over memory that `roll` does.
+
+
+class _Differences(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, image: Tensor) -> Tensor:
+        gradients = image.new_empty(*image.shape[:-2], 2, *image.shape[-2:])
+        horizontal, vertical = gradients.unbind(-3)
+        torch.sub(image[..., 1:], image[..., :-1], out=horizontal[..., :-1])
+        torch.sub(image[..., 0], image[..., -1], out=horizontal[..., -1])
+        torch.sub(image[..., 1:, :], image[..., :-1, :], out=vertical[..., :-1, :])
+        torch.sub(image[..., 0, :], image[..., -1, :], out=vertical[..., -1, :])
+        return gradients
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return differences_adjoint(grad)
+
+
+class _Adjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradients: Tensor) -> Tensor:
+        horizontal, vertical = gradients.unbind(-3)
+        image = horizontal.new_empty(horizontal.shape)
+        torch.sub(horizontal[..., :-1], horizontal[..., 1:], out=image[..., 1:])
+        torch.sub(horizontal[..., -1], horizontal[..., 0], out=image[..., 0])
+        image[..., 1:, :].add_(vertical[..., :-1, :])
+        image[..., 0, :].add_(vertical[..., -1, :])
+        return image.sub_(vertical)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return differences(grad)

@@ -1,0 +1,74 @@
+"""Kernel geometry: normalising, cleaning and centring (B, 1, h, w) kernels."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._pieces import piece_masses
+from ._resampling import offsets, translate
+from ._thresholds import reaches
+
+PLANE = (-2, -1)
+
+
+def identity_like(kernel: Tensor) -> Tensor:
+    """Kernels that leave an image as it is."""
+    rows, columns = (offsets(length, kernel) == 0 for length in kernel.shape[-2:])
+    return (rows[:, None] & columns).to(kernel.dtype).expand_as(kernel)
+
+
+def normalise(kernel: Tensor) -> Tensor:
+    """Clamp at zero and scale to sum one. A kernel with nothing left becomes the identity."""
+    kernel = kernel.relu()
+    kernel = kernel + (kernel.sum(PLANE, keepdim=True) < 1e-6) * identity_like(kernel)
+    return kernel / kernel.sum(PLANE, keepdim=True)
+
+
+def drop_faint_taps(kernel: Tensor, fraction: Tensor | float) -> Tensor:
+    """Zero the taps below `fraction` of the peak, and normalise."""
+    taps = kernel.detach().relu()
+    relative = taps / taps.amax(PLANE, keepdim=True).clamp_min(1e-12)
+    return normalise(kernel * reaches(relative, fraction))
+
+
+def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> Tensor:
+    """Drop faint taps, then the 8-connected pieces lighter than `mass`, but never the heaviest."""
+    strong = drop_faint_taps(kernel, fraction)
+    masses = piece_masses(strong.detach())
+    heaviest = masses == masses.amax(PLANE, keepdim=True)
+    kept = strong * torch.where(heaviest, 1, reaches(masses, mass))
+    # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
+    # as a light piece of its own.
+    faint = kernel.detach().relu() * (strong == 0)
+    gate = reaches(faint.clone(), mass)
+    return normalise(kept + faint * (gate - gate.detach()))
+
+
+def centre_of_mass(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """How far below and right of the origin each kernel's mass lies, as (B, 1, 1, 1)."""
+    rows, columns = (offsets(length, kernel) for length in kernel.shape[-2:])
+    return (
+        (kernel * rows[:, None]).sum(PLANE, keepdim=True),
+        (kernel * columns).sum(PLANE, keepdim=True),
+    )
+
+
+def spread(kernel: Tensor) -> Tensor:
+    """The root-mean-square distance of each kernel's mass from its centre, as (B, 1, 1, 1)."""
+    rows, columns = (offsets(length, kernel) for length in kernel.shape[-2:])
+    down, right = centre_of_mass(kernel)
+    distances = (rows[:, None] - down).square() + (columns - right).square()
+    return (kernel * distances).sum(PLANE, keepdim=True).sqrt()
+
+
+def centre(kernel: Tensor) -> Tensor:
+    """Move the centre of mass to the origin, by whole pixels."""
+    down, right = centre_of_mass(kernel.detach())
+    return normalise(translate(kernel, -down.round(), -right.round()))
+
+
+def fit_window(kernel: Tensor, height: int, width: int) -> Tensor:
+    """Cut or pad to `height` × `width`, keeping the origin at (h // 2, w // 2)."""
+    top, left = height // 2 - kernel.shape[-2] // 2, width // 2 - kernel.shape[-1] // 2
+    bottom, right = height - kernel.shape[-2] - top, width - kernel.shape[-1] - left
+    return pad(kernel, (left, right, top, bottom))

@@ -1,0 +1,73 @@
+"""Separable resampling as matrix products, whose backward pass is deterministic everywhere."""
+
+import math
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+
+def shrink(image: Tensor, scale: float) -> Tensor:
+    """A Gaussian low-pass of σ = 0.5 / scale, cut at its 5% tails, then bilinear samples."""
+    if scale == 1:
+        return image
+    taps = _gaussian_taps(0.5 / scale)
+    weights = torch.tensor(taps, dtype=image.dtype, device=image.device)
+    spread = torch.arange(len(taps), device=image.device) - len(taps) // 2
+
+    def matrix(length: int) -> Tensor:
+        places = positions(max(int((length - 1) * scale) + 1, 2), image)[:, None] / scale
+        rows = image.new_zeros(len(places), length)
+        for step, share in enumerate((1 - places.frac(), places.frac())):
+            pixels = (places.long() + step + spread).clamp(0, length - 1)  # edges repeat
+            rows.scatter_add_(1, pixels, share * weights)
+        return rows / sum(taps)
+
+    return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
+
+
+def zoom(kernel: Tensor, factor: float, size: int) -> Tensor:
+    """Scale a square kernel about its centre, bicubically, onto `size` × `size` taps."""
+    distances = offsets(size, kernel)[:, None] / factor - offsets(kernel.shape[-1], kernel)
+    weights = _cubic(distances * min(factor, 1))
+    return weights @ kernel @ weights.mT
+
+
+def translate(kernel: Tensor, down: Tensor, right: Tensor) -> Tensor:
+    """Move each kernel by its own (B, 1, 1, 1) amounts. What leaves the window is lost."""
+
+    def matrix(length: int, shift: Tensor) -> Tensor:
+        places = positions(length, kernel)
+        return _cubic(places[:, None] - places - shift)
+
+    return matrix(kernel.shape[-2], down) @ kernel @ matrix(kernel.shape[-1], right).mT
+
+
+def gaussian_kernel(sigma: float, size: int, like: Tensor) -> Tensor:
+    """A (size, size) Gaussian that sums to one."""
+    taps = (-0.5 * (offsets(size, like) / sigma).square()).softmax(0)
+    return taps[:, None] * taps
+
+
+def positions(length: int, like: Tensor) -> Tensor:
+    """0, 1, ..., length − 1, in the dtype and on the device of `like`."""
+    return torch.arange(length, dtype=like.dtype, device=like.device)
+
+
+def offsets(length: int, like: Tensor) -> Tensor:
+    """Positions counted from a kernel's origin."""
+    return positions(length, like) - length // 2
+
+
+def _cubic(distance: Tensor) -> Tensor:
+    """Keys's interpolation weight, with a = −½."""
+    d = distance.abs().clamp_max(2)
+    return torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
+
+
+def _gaussian_taps(sigma: float) -> list[float]:
+    reach = math.ceil(4 * sigma)
+    taps = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-reach, reach + 1)]
+    tail = 0.05 * sum(taps)
+    cut = sum(mass <= tail for mass in accumulate(taps))
+    return taps[cut : len(taps) - cut]

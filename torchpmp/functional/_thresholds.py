@@ -1,0 +1,68 @@
+"""Soft and hard thresholds, and the surrogate derivative that lets a hard one be learned."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Width of the surrogate sigmoid, in natural logarithms of the magnitude.
+_SURROGATE_WIDTH = 0.5
+
+
+def soft_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
+    """Move values towards zero by `threshold`, and stop there. Both derivatives are exact.
+
+    >>> soft_threshold(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
+    tensor([-2.,  0.,  1.])
+    """
+    return values - values.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def hard_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
+    """Zero the values whose magnitude is below `threshold`: equation 12.
+
+    The derivative for `values` is exact. The exact one for `threshold` is zero, so it gets that
+    of a sigmoid in log-magnitude instead.
+
+    >>> hard_threshold(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
+    tensor([-3.,  0.,  2.])
+    """
+    return values * reaches(values.detach().abs(), threshold)
+
+
+def keep_strong(gradients: Tensor, threshold: Tensor | float) -> Tensor:
+    """Zero the gradients whose joint squared magnitude is below `threshold`: equation 16.
+
+    This overwrites `gradients`.
+    """
+    return gradients.mul_(reaches(squared_magnitude(gradients.detach()), threshold))
+
+
+def squared_magnitude(gradients: Tensor) -> Tensor:
+    """gh² + gv², with an axis of one where the two directions were."""
+    horizontal, vertical = gradients.split(1, -3)
+    return (horizontal * horizontal).addcmul_(vertical, vertical)
+
+
+def reaches(magnitude: Tensor, threshold: Tensor | float) -> Tensor:
+    """One where `magnitude` is at least `threshold`, else zero. This may overwrite `magnitude`."""
+    if torch.is_grad_enabled() and isinstance(threshold, Tensor) and threshold.requires_grad:
+        return _Step.apply(magnitude.detach(), threshold)
+    return magnitude.detach().ge_(threshold)
+
+
+class _Step(torch.autograd.Function):
+    # A surrogate for the magnitude too would inflate gradient norms about a thousandfold.
+
+    @staticmethod
+    def forward(ctx: Any, magnitude: Tensor, threshold: Tensor) -> Tensor:
+        ctx.save_for_backward(magnitude, threshold)
+        return magnitude.clone().ge_(threshold)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        magnitude, threshold = ctx.saved_tensors
+        threshold = threshold.clamp_min(1e-12)
+        closed = 1 / (1 + (magnitude / threshold) ** (1 / _SURROGATE_WIDTH))
+        slope = (grad * closed * (closed - 1)).sum_to_size(threshold.shape)
+        return None, slope / (_SURROGATE_WIDTH * threshold)
