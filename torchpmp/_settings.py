@@ -1,0 +1,138 @@
+"""Every setting of the method. A preset is one set of values for them."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
+from typing import Any, Literal, get_args, get_origin
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keywords that override a preset, with the paper's symbols and values.
+
+    Attributes:
+        gamma: Power applied to luma before the kernel is estimated. Try 2.2 on camera JPEGs.
+        region_size: Side of the most informative region, to which the estimate keeps. It grows
+            to five kernel sizes. None takes the whole image.
+        normalise_contrast: Bring luma to a standard contrast, so that thresholds suit dim photos.
+        skip_highlights: Keep clipped highlights out of the kernel step.
+        alternations: Latent and kernel steps at each level (max_iter).
+        latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
+        gradient_weight: First weight of the L0 gradient prior (μ). More keeps fewer edges.
+        min_gradient_weight: Where the decay of μ stops.
+        noise_rejection: Multiple of the noise's variance that is added to μ.
+        penalty_growth: Factor from one β to the next (a).
+        penalty_steps: Number of values of β. None goes on to β = 1e5.
+        inner_steps: Steps at each β (J).
+        minima_threshold: First threshold of the patch minima (λ).
+        patch_fraction: Patch size (r) over the mean side of the image.
+        edge_count: Edges kept in each orientation, for each pixel of kernel size.
+        edge_network: Correct the selected edges with a small network.
+        kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
+        kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
+        kernel_steps: Conjugate-gradient steps in each pass of the kernel step.
+        kernel_sparsity: Weight of a second pass that thins the kernel. With it the first pass
+            starts from the last kernel.
+        tap_threshold: Taps below this fraction of the peak are dropped.
+        piece_threshold: Connected pieces of the kernel lighter than this are dropped.
+        refinements: Further alternations at full size, with a TV image in place of the L0 one.
+            With any, each coarser level ends with one too.
+        deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
+            and "saturated" is Richardson–Lucy for night shots.
+        tv_weight: Weight of total variation in a noiseless image.
+        noise_weight: How much the measured noise adds to it.
+        smoothness: Factor on the final regularisation: below 1 is sharper, above 1 smoother.
+        deconvolution_steps: Steps of the "tv" or "admm" solver.
+        network_steps: How many of the last "admm" steps a small network corrects.
+        ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
+        fall_back: Return towards the input as confidence in the kernel falls.
+        detach_kernel: Treat the estimated kernel as a constant in the backward pass.
+        checkpoint: Recompute each step in the backward pass, to save memory.
+        backprop_alternations: Backpropagate through only this many of the last alternations.
+        compile_step: Fuse the gradient threshold with `torch.compile`.
+    """
+
+    gamma: float = 1.0
+    region_size: int | None = None
+    normalise_contrast: bool = False
+    skip_highlights: bool = False
+
+    alternations: int = 5
+    latent_solver: Literal["thresholding", "half_quadratic"] = "thresholding"
+    gradient_weight: float = 4e-3
+    min_gradient_weight: float = 1e-4
+    noise_rejection: float = 0.0
+    penalty_growth: float = 2.0
+    penalty_steps: int | None = None
+    inner_steps: int = 3
+    minima_threshold: float = 0.1
+    patch_fraction: float = 0.025
+
+    edge_count: float = 20.0
+    edge_network: bool = False
+    kernel_weight: float = 2.0
+    kernel_smoothing: float = 0.0
+    kernel_steps: int = 20
+    kernel_sparsity: float = 0.0
+    tap_threshold: float = 0.05
+    piece_threshold: float = 0.1
+    refinements: int = 0
+
+    deconvolution: Literal["tv", "admm", "saturated"] = "tv"
+    tv_weight: float = 1e-3
+    noise_weight: float = 0.0
+    smoothness: float = 1.0
+    deconvolution_steps: int = 20
+    network_steps: int = 0
+    ringing_weight: float = 0.0
+    fall_back: bool = False
+
+    detach_kernel: bool = False
+    checkpoint: bool = False
+    backprop_alternations: int | None = None
+    compile_step: bool = False
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            _check(field.name, getattr(self, field.name), field.type)
+
+    def override(self, changes: dict[str, Any]) -> "Settings":
+        """A copy with `changes`, which must name settings."""
+        names = [field.name for field in fields(self)]
+        for name in changes.keys() - names:
+            close = get_close_matches(name, names, 1)
+            remedy = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+            raise TypeError(f"unknown setting {name!r}: {remedy}")
+        return replace(self, **changes)
+
+
+_MAY_BE_ZERO = {
+    "min_gradient_weight",
+    "noise_rejection",
+    "minima_threshold",
+    "kernel_smoothing",
+    "kernel_sparsity",
+    "tap_threshold",
+    "piece_threshold",
+    "refinements",
+    "noise_weight",
+    "network_steps",
+    "ringing_weight",
+}
+_FRACTIONS = {"tap_threshold", "piece_threshold", "patch_fraction"}
+
+
+def _check(name: str, value: Any, annotation: Any) -> None:
+    if get_origin(annotation) is Literal:
+        if value not in get_args(annotation):
+            raise ValueError(f"{name} must be one of {get_args(annotation)}, not {value!r}")
+        return
+    allowed = (int, float) if annotation is float else annotation
+    if not isinstance(value, allowed) or isinstance(value, bool) != (annotation is bool):
+        kind = getattr(annotation, "__name__", annotation)
+        raise TypeError(f"{name} must be of type {kind}, not {value!r}")
+    if value is None or annotation is bool or (value == 0 and name in _MAY_BE_ZERO):
+        return
+    low, high = (1 if name == "penalty_growth" else 0), (1 if name in _FRACTIONS else math.inf)
+    if not low < value < high:
+        raise ValueError(f"{name} must be above {low} and below {high}, not {value!r}")

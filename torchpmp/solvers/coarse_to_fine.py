@@ -1,0 +1,145 @@
+"""Blind kernel estimation: Algorithm 2 at every level of a pyramid."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._settings import Settings
+from ..functional._borders import crop_like
+from ..functional._closed_form import ImageStep
+from ..functional._differences import differences
+from ..functional._fourier import to_spectrum
+from ..functional._kernels import centre, clean_up, normalise
+from ..functional._photometry import apply_gamma, luma, noise_level, standardise
+from ..functional._resampling import zoom
+from ..functional._thresholds import keep_strong
+from .edges import first_edge_threshold, select_edges
+from .kernel import fit_kernel
+from .latent import by_half_quadratic, by_thresholding, compiled_keep_strong
+from .observation import Observation, observe
+from .refinement import refine
+from .region import highlights, informative_region
+from .schedule import LEVEL_RATIO, Level, Step
+from .unrolling import Network, run_step
+
+# (latent, patch_size, threshold, soft) -> latent
+LevelPrior = Callable[..., Tensor]
+
+_LATENT_SOLVERS = {"thresholding": by_thresholding, "half_quadratic": by_half_quadratic}
+_KERNELS_A_REGION = 5
+
+
+class Estimate(NamedTuple):
+    """The state after an alternation, at its level's resolution."""
+
+    scale: float
+    kernel: Tensor
+    latent: Tensor
+
+
+def alternations(
+    blurred: Tensor,
+    levels: list[Level],
+    settings: Settings,
+    prior: LevelPrior,
+    network: Network | None,
+) -> Iterator[Estimate]:
+    """The estimate after each alternation, coarse to fine. The last kernel is the answer."""
+    least = _KERNELS_A_REGION * levels[-1].kernel_size
+    grey = informative_region(
+        luma(blurred), settings.region_size and max(settings.region_size, least)
+    )
+    lights = highlights(grey) if settings.skip_highlights else None
+    grey = apply_gamma(grey, settings.gamma)
+    if settings.normalise_contrast:
+        grey = standardise(grey)
+    noise = noise_level(grey)
+    patch_size = max(int(settings.patch_fraction * sum(grey.shape[-2:]) / 2), 1)
+
+    remaining = sum(len(level.steps) for level in levels)
+    for level in levels:
+        seen = observe(grey, lights, noise, level.scale, level.kernel_size)
+        if level is levels[0]:
+            kernel = _first_kernel(grey, level.kernel_size)
+            count = max(round(settings.edge_count * level.kernel_size), 1)
+            first_threshold = first_edge_threshold(seen.image, count)
+        else:
+            kernel = normalise(zoom(kernel, 1 / LEVEL_RATIO, level.kernel_size))
+        threshold = first_threshold
+        level_prior = partial(prior, patch_size=patch_size, soft=level.soft)
+
+        for step in level.steps:
+            if settings.backprop_alternations and remaining % settings.backprop_alternations == 0:
+                kernel = kernel.detach()
+            remaining -= 1
+            run = partial(run_step, recompute=settings.checkpoint)
+            if isinstance(step, Step):
+                alternate = partial(_alternate, seen, step, settings, level_prior, network)
+                kernel, latent, threshold = run(alternate, kernel, threshold)
+            else:
+                kernel, latent = run(partial(refine, seen, step), kernel)
+            if step is level.steps[-1]:
+                kernel = centre(kernel)
+            yield Estimate(level.scale, kernel, latent)
+
+
+def last(estimates: Iterable[Estimate]) -> Estimate:
+    """The last estimate, with the graphs of the others let go on the way."""
+    return deque(estimates, maxlen=1)[0]
+
+
+def _alternate(
+    seen: Observation,
+    step: Step,
+    settings: Settings,
+    prior: LevelPrior,
+    network: Network | None,
+    kernel: Tensor,
+    threshold: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One pass of Algorithm 2: the latent image, its edges, then the kernel."""
+    weight = step.gradient_weight
+    if settings.noise_rejection:  # an edge must cost more than a grain of noise can pay
+        weight = weight + step.noise_rejection * seen.noise.square()
+    solve = ImageStep(seen.periodic, kernel)
+    latent = _LATENT_SOLVERS[settings.latent_solver](
+        seen.periodic,
+        solve,
+        weight,
+        [weight * penalty for penalty in step.penalties],
+        inner_steps=settings.inner_steps,
+        prior=partial(prior, threshold=step.minima_threshold),
+        shrink=compiled_keep_strong() if settings.compile_step else keep_strong,
+    )
+
+    gradients = differences(latent)
+    edges, threshold = select_edges(seen.inside(gradients), threshold, step.edge_gain)
+    if network is not None:
+        # One more image step, at a penalty that only holds the noise down, brings back the
+        # detail and the ringing from which the network can tell how the kernel is wrong.
+        detailed = differences(solve.at(4e-3 + 100 * seen.noise.square())(gradients))
+        edges = edges + network(seen.inside(detailed), edges)
+    if seen.usable is not None:
+        edges = edges * seen.usable
+
+    kernel = fit_kernel(
+        to_spectrum(edges, solve.shape),
+        seen.gradient_spectrum,
+        solve.shape,
+        kernel,
+        step.kernel_weight,
+        step.kernel_smoothing * (0.2 + (seen.noise / 0.01).square()),  # noise speckles a kernel
+        step.kernel_sparsity if settings.kernel_sparsity else None,
+        settings.kernel_steps,
+    )
+    kernel = clean_up(kernel, step.tap_threshold, step.piece_threshold)
+    return kernel, crop_like(latent, seen.image), threshold
+
+
+def _first_kernel(grey: Tensor, size: int) -> Tensor:
+    kernel = grey.new_zeros(len(grey), 1, size, size)
+    kernel[..., size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
+    return kernel

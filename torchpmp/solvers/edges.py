@@ -1,0 +1,32 @@
+"""Edge selection: which gradients of the latent image the kernel step may trust."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..functional._differences import inner_differences
+from ..functional._thresholds import reaches, squared_magnitude
+
+_RELAXATION = 0.81
+_SMALLEST_THRESHOLD = 1e-10
+
+
+def first_edge_threshold(blurred: Tensor, count: int) -> Tensor:
+    """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
+    gradients = inner_differences(blurred.detach())
+    horizontal, vertical = gradients.flatten(-2).unbind(-2)
+    bins = (torch.atan2(vertical, horizontal) / (math.pi / 4)).floor() % 4
+    orientations = torch.arange(4, device=blurred.device)[:, None]
+    strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)
+    weakest_kept = strengths.topk(min(count, strengths.shape[-1])).values[..., -1]
+    return weakest_kept.amin(1).clamp_min(_SMALLEST_THRESHOLD).view(-1, 1, 1, 1, 1)
+
+
+def select_edges(gradients: Tensor, threshold: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients that reach t times `gain`, and t, first relaxed until some do."""
+    strength = squared_magnitude(gradients.detach())
+    strongest = strength.amax((-2, -1), keepdim=True).clamp_min(_SMALLEST_THRESHOLD)
+    shortfall = (strongest / (threshold * gain.detach())).log() / math.log(_RELAXATION)
+    threshold = threshold * _RELAXATION ** shortfall.ceil().relu()
+    return gradients * reaches(strength, threshold * gain), threshold

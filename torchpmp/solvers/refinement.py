@@ -1,0 +1,88 @@
+"""Refining a kernel against a detailed latent image.
+
+The L0 image finds the kernel's shape from far off, but it is a cartoon, and a kernel fitted to it
+absorbs what it leaves out. Once the shape is right, a TV image gives a truer fit.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..functional import kernel_to_transfer
+from ..functional._differences import inner_differences
+from ..functional._fourier import from_spectrum, to_spectrum
+from ..functional._kernels import PLANE, clean_up
+from ..functional._thresholds import squared_magnitude
+from .admm import admm_step, deconvolve_admm
+from .kernel import fit_kernel
+from .observation import Observation
+
+_TV_STEPS = 4
+_KERNEL_STEPS = 10
+_LIGHTEST_PIECE = 0.02
+
+
+class RefinementGains(NamedTuple):
+    """Positive factors on the weights below."""
+
+    tv_weight: Tensor
+    noise_weight: Tensor
+    penalty: Tensor
+    edge_threshold: Tensor
+    kernel_weight: Tensor
+    kernel_smoothing: Tensor
+    kernel_sparsity: Tensor
+    tap_threshold: Tensor
+
+
+def refine(seen: Observation, gain: RefinementGains, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """A better kernel, and the latent image that it was fitted to."""
+    weight = 1.5e-3 * gain.tv_weight + 0.5 * gain.noise_weight * seen.noise
+    steps = [admm_step(weight, gain.penalty)] * _TV_STEPS
+    latent = deconvolve_admm(seen.image, kernel, steps)
+
+    # Weak gradients are mostly noise and ringing, so they fade out.
+    gradients = inner_differences(latent)
+    strength = squared_magnitude(gradients)
+    typical = gain.edge_threshold * strength.mean(PLANE, keepdim=True) + 1e-10
+    edges = gradients * (strength / (strength + typical))
+
+    shape = seen.periodic.shape[-2:]
+    edge_spectrum = to_spectrum(edges, shape)
+    target, scale = _completed(seen, edge_spectrum, kernel)
+    kernel = fit_kernel(
+        edge_spectrum,
+        target,
+        shape,
+        scale * kernel,
+        0.7 * gain.kernel_weight,
+        0.7 * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
+        2e-3 * gain.kernel_sparsity,
+        _KERNEL_STEPS,
+    )
+    return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
+
+
+def _completed(seen: Observation, edge_spectrum: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """F(∇B), with the kernel's own prediction near borders and highlights; and that one's scale.
+
+    There the blur mixes in light that the latent image does not hold, so the data must not pull.
+    """
+    shape, blurred = seen.periodic.shape[-2:], inner_differences(seen.image)
+    height, width = blurred.shape[-2:]
+    rim = min(kernel.shape[-1] // 2, height // 4, width // 4)
+    trusted = pad(blurred.new_ones(height - 2 * rim, width - 2 * rim), (rim,) * 4)
+    if seen.usable is not None:
+        trusted = trusted * seen.usable
+
+    predicted_spectrum = edge_spectrum * kernel_to_transfer(kernel, shape)[:, None]
+    predicted = seen.inside(from_spectrum(predicted_spectrum, shape)) * trusted
+    scale = _total(predicted * blurred) / (_total(predicted.square()) + 1e-10)
+    residual = torch.addcmul(blurred * trusted, scale, predicted, value=-1)
+    return to_spectrum(residual, shape) + scale * predicted_spectrum, scale[:, 0]
+
+
+def _total(gradients: Tensor) -> Tensor:
+    return gradients.sum((2, 3, 4), keepdim=True)

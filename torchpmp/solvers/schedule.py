@@ -1,0 +1,124 @@
+"""The weights of every alternation: the settings' decaying values times learnable gains."""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._settings import Settings
+from .refinement import RefinementGains
+
+LEVEL_RATIO = math.sqrt(0.5)
+# Per-step gains are tables of this shape: levels from the finest, alternations from the last.
+# Steps beyond a table share its last row or column, so one table suits every kernel size.
+GAIN_TABLE = (4, 3)
+MAX_PENALTY = 1e5
+_COARSEST_SIZE = 5
+_DECAY = 1.1
+_MIN_MINIMA_THRESHOLD = 0.01
+
+
+class Gains(NamedTuple):
+    """Positive factors on the settings' values, each a table of shape `GAIN_TABLE`."""
+
+    gradient_weight: Tensor
+    noise_rejection: Tensor
+    penalty: Tensor
+    penalty_growth: Tensor
+    minima_threshold: Tensor
+    edge_threshold: Tensor
+    kernel_weight: Tensor
+    kernel_smoothing: Tensor
+    kernel_sparsity: Tensor
+    tap_threshold: Tensor
+    piece_threshold: Tensor
+
+
+Tables = TypeVar("Tables", Gains, RefinementGains)
+
+
+class Step(NamedTuple):
+    """The weights of one alternation."""
+
+    gradient_weight: Tensor  # μ
+    noise_rejection: Tensor
+    penalties: tuple[Tensor, ...]  # β over μ, growing
+    minima_threshold: Tensor  # λ
+    edge_gain: Tensor  # on t, which comes from the image
+    kernel_weight: Tensor  # γ
+    kernel_smoothing: Tensor
+    kernel_sparsity: Tensor
+    tap_threshold: Tensor
+    piece_threshold: Tensor
+
+
+class Level(NamedTuple):
+    """One level of the pyramid."""
+
+    scale: float
+    kernel_size: int
+    soft: bool  # whether the patch minima get the soft threshold
+    steps: list[Step | RefinementGains]
+
+
+def plan(
+    kernel_size: int, settings: Settings, gains: Gains, refinement_gains: RefinementGains
+) -> list[Level]:
+    """The pyramid, coarsest level first."""
+    count = max(math.floor(math.log(_COARSEST_SIZE / kernel_size, LEVEL_RATIO) + 1e-9) + 1, 1)
+    levels = []
+    for order, depth in enumerate(reversed(range(count))):
+        steps: list[Step | RefinementGains] = [
+            _step(
+                settings,
+                _look_up(gains, depth, remaining),
+                order * settings.alternations + index,
+                index,
+            )
+            for index, remaining in enumerate(reversed(range(settings.alternations)))
+        ]
+        refinements = min(settings.refinements, 1) if depth else settings.refinements
+        steps += [
+            _look_up(refinement_gains, depth, remaining)
+            for remaining in reversed(range(refinements))
+        ]
+        scale = LEVEL_RATIO**depth
+        size = math.ceil(kernel_size * scale - 1e-9) | 1
+        levels.append(Level(scale, size, depth + 1 >= count / 2, steps))
+    return levels
+
+
+def growing(start: float, growth: float, limit: float) -> list[float]:
+    """start, start · growth, ... while below `limit`; at least the first."""
+    count = max(math.ceil(math.log(limit / start, growth)), 1)
+    return [start * growth**index for index in range(count)]
+
+
+def _look_up(gains: Tables, depth: int, remaining: int) -> Tables:
+    cell = min(depth, GAIN_TABLE[0] - 1), min(remaining, GAIN_TABLE[1] - 1)
+    return type(gains)(*(table[cell] for table in gains))
+
+
+def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
+    """The weights after `done` alternations in all, of which `index` were at this level."""
+    mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
+    floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
+    lambda_ = max(settings.minima_threshold / _DECAY**done, floor)
+    count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
+    first = 2 * gain.penalty
+    # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
+    growth = settings.penalty_growth ** (gain.penalty_growth**0.25)
+    exponents = torch.arange(count, device=growth.device)
+    return Step(
+        gradient_weight=mu * gain.gradient_weight,
+        noise_rejection=settings.noise_rejection * gain.noise_rejection,
+        penalties=(first * growth**exponents).unbind(),
+        minima_threshold=lambda_ * gain.minima_threshold,
+        edge_gain=gain.edge_threshold / _DECAY**index,
+        kernel_weight=settings.kernel_weight * gain.kernel_weight,
+        kernel_smoothing=settings.kernel_smoothing * gain.kernel_smoothing,
+        kernel_sparsity=settings.kernel_sparsity * gain.kernel_sparsity,
+        tap_threshold=(settings.tap_threshold * gain.tap_threshold).clamp_max(1),
+        piece_threshold=settings.piece_threshold * gain.piece_threshold,
+    )

@@ -1,0 +1,55 @@
+"""The paper's final deconvolution: anisotropic TV, and ringing removal (Pan et al., 2014)."""
+
+import math
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ..functional import soft_threshold
+from ..functional._borders import crop_like, extend_for_kernel
+from ..functional._closed_form import ImageStep
+from .latent import by_thresholding
+from .schedule import MAX_PENALTY, growing
+
+_SIGMA_SPACE, _SIGMA_RANGE = 3.0, 0.1
+
+
+def deconvolve_tv(
+    blurred: Tensor, kernel: Tensor, weight: Tensor, penalties: list[Tensor]
+) -> Tensor:
+    """Minimise ‖k ⊗ I − B‖² + weight · ‖∇I‖₁ by half-quadratic splitting."""
+    periodic = extend_for_kernel(blurred, kernel.shape[-2:])
+    solve = ImageStep(periodic, kernel)
+    latent = by_thresholding(periodic, solve, weight / 2, penalties, shrink=soft_threshold)
+    return crop_like(latent, blurred)
+
+
+def remove_ringing(
+    image: Tensor, blurred: Tensor, kernel: Tensor, weight: float, gain: Tensor
+) -> Tensor:
+    """Subtract from `image` the smooth part of its difference from an L0 deconvolution.
+
+    The L0 image has neither ringing nor detail, and the filter tells the two apart.
+    """
+    periodic = extend_for_kernel(blurred, kernel.shape[-2:])
+    penalties = growing(2 * weight, 2, MAX_PENALTY)
+    cartoon = by_thresholding(periodic, ImageStep(periodic, kernel), weight * gain, penalties)
+    return image - bilateral_filter(image - crop_like(cartoon, blurred))
+
+
+def bilateral_filter(image: Tensor) -> Tensor:
+    """One shift at a time: kornia's unfolds the window, which takes 169 images' memory."""
+    radius = math.ceil(2 * _SIGMA_SPACE)
+    height, width = image.shape[-2:]
+    rows = torch.arange(-radius, height + radius, device=image.device).clamp(0, height - 1)
+    columns = torch.arange(-radius, width + radius, device=image.device).clamp(0, width - 1)
+    padded = image.index_select(-2, rows).index_select(-1, columns)
+    total, mass = torch.zeros_like(image), torch.zeros_like(image[:, :1])
+    for top, left in product(range(2 * radius + 1), repeat=2):
+        neighbour = padded[..., top : top + height, left : left + width]
+        distance = ((top - radius) ** 2 + (left - radius) ** 2) / _SIGMA_SPACE**2
+        contrast = (neighbour - image).square().sum(1, keepdim=True) / _SIGMA_RANGE**2
+        weight = (-0.5 * (distance + contrast)).exp()
+        total, mass = total.addcmul(weight, neighbour), mass + weight
+    return total / mass
