@@ -1,0 +1,140 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchpmp
+from tests.scenes import gain, shaken
+from torchpmp import PMPDeblur
+
+
+@pytest.fixture
+def blurred(device):
+    return shaken(48, 7, device=device)[0]
+
+
+def test_copies_give_the_same_result(blurred):
+    layer = PMPDeblur(7, "fast", True).to(blurred.device)
+    nn.init.constant_(layer.deconvolver.schedule.tv_weight, 2)
+    frozen = PMPDeblur(7, "fast")
+    assert not list(frozen.parameters())
+    frozen.load_state_dict(layer.state_dict())
+    for other in (frozen, copy.deepcopy(layer).eval(), pickle.loads(pickle.dumps(layer))):
+        torch.testing.assert_close(other(blurred), layer(blurred))
+
+
+def test_parameters_suit_any_kernel_and_image_size(device):
+    large = PMPDeblur(31, "fast", True, alternations=5).to(device)
+    large.load_state_dict(PMPDeblur(7, "fast", True).state_dict())
+    blurred, sharp, _ = shaken(192, 15, device=device)
+    assert gain(large(blurred), blurred, sharp) > 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_the_dtype_comes_back(blurred, dtype):
+    image, kernel = PMPDeblur(7, "fast").double().deblur(blurred.to(dtype))
+    assert image.dtype == kernel.dtype == dtype
+    if dtype != torch.float64:
+        assert torch.equal(image, PMPDeblur(7, "fast")(blurred.to(dtype).float()).to(dtype))
+
+
+def test_modes_and_layouts_change_nothing(blurred, preset):
+    layer = PMPDeblur(7, preset, fall_back=False)
+    expected = layer(blurred)
+    with torch.autocast(blurred.device.type, torch.bfloat16):
+        torch.testing.assert_close(layer(blurred), expected)
+    with torch.inference_mode():
+        torch.testing.assert_close(layer(blurred), expected)
+    for other in (
+        blurred.contiguous(memory_format=torch.channels_last),
+        blurred.mT.contiguous().mT,
+    ):
+        torch.testing.assert_close(layer(other), expected)
+
+
+def test_deterministic_mode(blurred, preset):
+    layer = PMPDeblur(7, preset, True).to(blurred.device)
+    blurred.requires_grad_()
+    torch.use_deterministic_algorithms(True)
+    try:
+        first, second = (torch.autograd.grad(layer(blurred).square().sum(), blurred) for _ in "12")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(first[0], second[0])
+
+
+def test_global_random_state_is_left_alone(blurred):
+    state = torch.get_rng_state()
+    PMPDeblur(7, pretrained=False)(blurred)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"region_size": 32, "deconvolution": "saturated", "smoothness": 25},
+        {"prior": "dark_channel", "latent_solver": "half_quadratic", "alternations": 1},
+    ],
+)
+def test_nothing_is_read_back_from_the_device(preset, settings):
+    with FakeTensorMode(), torch.no_grad():
+        layer = PMPDeblur(9, preset, **{"alternations": 2, "penalty_steps": 2, **settings})
+        image, kernel = layer.deblur(torch.rand(2, 3, 64, 60, device="cuda"))
+    assert image.device.type == kernel.device.type == "cuda"
+    assert image.shape == (2, 3, 64, 60)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # from inside the compiler
+def test_a_model_that_holds_the_layer_compiles(blurred):
+    model = nn.Sequential(nn.ReLU(), PMPDeblur(7, "fast", True), nn.Tanh()).to(blurred.device)
+    torch.testing.assert_close(torch.compile(model)(blurred), model(blurred))
+
+
+def test_the_compiled_step_gives_the_same_result(blurred):
+    with torch.no_grad():
+        fused, plain = (
+            PMPDeblur(7, "fast", compile_step=on).estimator(blurred.double())
+            for on in (True, False)
+        )
+    torch.testing.assert_close(fused, plain)
+
+
+def test_repr_shows_what_was_changed():
+    text = repr(PMPDeblur(15, "fast", smoothness=2))
+    assert "kernel_size=15, preset='fast', learnable=False, smoothness=2" in text
+
+
+def test_own_prior_and_deconvolver(blurred):
+    class Scaled(nn.Module):
+        def forward(self, image, kernel):
+            return image * kernel.amax((2, 3), keepdim=True)
+
+    prior = nn.Conv2d(1, 1, 1)
+    nn.init.ones_(prior.weight)
+    layer = PMPDeblur(7, "fast", prior=prior, deconvolver=Scaled(), fall_back=False)
+    image, kernel = layer.to(blurred.device).deblur(blurred)
+    torch.testing.assert_close(image, blurred * kernel.max())
+    image.sum().backward()
+    assert prior.weight.grad.abs() > 0
+
+
+@pytest.mark.parametrize("prior", ["pmp", "dark_channel", None])
+@pytest.mark.parametrize("solver", ["thresholding", "half_quadratic"])
+def test_every_prior_and_solver_restores_and_differentiates(device, prior, solver):
+    blurred, sharp, _ = shaken(128, 11, device=device)
+    layer = PMPDeblur(11, "fast", prior=prior, latent_solver=solver, backprop_alternations=1)
+    image = layer(blurred.requires_grad_())
+    assert gain(image, blurred, sharp) > 2
+    assert torch.autograd.grad(image.sum(), blurred)[0].isfinite().all()
+
+
+def test_levels_lead_up_to_the_kernel(blurred):
+    estimator = torchpmp.KernelEstimator(15, "fast")
+    levels = estimator.levels(blurred)
+    assert [level.kernel.shape[-1] for level in levels] == [7, 9, 11, 15]
+    assert [level.latent.shape[-1] for level in levels] == [17, 24, 34, 48]
+    assert torch.equal(levels[-1].kernel, estimator(blurred))

@@ -1,0 +1,125 @@
+import pytest
+import torch
+from torch import nn
+
+import torchpmp
+from tests.scenes import shaken, shaken_batch
+from torchpmp import PMPDeblur
+from torchpmp.training import image_loss
+
+
+def gradients(layer, blurred, sharp):
+    blurred = blurred.clone().requires_grad_()
+    loss = (layer(blurred) - sharp).square().mean()
+    return torch.autograd.grad(loss, [blurred, *layer.parameters()], allow_unused=True)
+
+
+def descend(model, blurred, sharp, steps, rate):
+    optimiser, losses = torch.optim.Adam(model.parameters(), rate), []
+    for _ in range(steps + 1):
+        loss = image_loss(model(blurred), sharp).mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    return losses
+
+
+@pytest.mark.parametrize("per_step", [True, False])
+def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, preset, per_step):
+    blurred, sharp, _ = shaken(64, 9, device=device)
+    layer = PMPDeblur(9, preset, True, per_step=per_step, ringing_weight=1e-3).to(device)
+    expected = torchpmp.deblur(blurred, 9, preset, ringing_weight=1e-3).image
+    torch.testing.assert_close(layer(blurred), expected)
+    names = ["input", *dict(layer.named_parameters())]
+    for name, gradient in zip(names, gradients(layer, blurred, sharp), strict=True):
+        assert gradient.isfinite().all(), name
+        assert gradient.abs().sum() > 0, name
+
+
+def test_the_input_gradient_is_exact_through_the_kernel_estimate(device, preset):
+    blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double().requires_grad_()
+    layer = PMPDeblur(5, preset, alternations=2, penalty_steps=3, fall_back=False)
+    assert torch.autograd.gradcheck(layer, blurred, eps=1e-8, fast_mode=True, nondet_tol=1e-9)
+    assert torch.autograd.gradcheck(
+        layer.estimator, blurred, eps=1e-8, fast_mode=True, nondet_tol=1e-9
+    )
+
+
+@pytest.mark.parametrize("function", [torchpmp.blur, torchpmp.deconvolve])
+def test_a_given_kernel_has_an_exact_gradient(device, function):
+    blurred, _, kernel = shaken(24, 5, noise=0.01, device=device)
+    inputs = blurred.double().requires_grad_(), kernel.double().requires_grad_()
+    assert torch.autograd.gradcheck(function, inputs, eps=1e-8, fast_mode=True, nondet_tol=1e-9)
+
+
+def test_the_deconvolvers_parameters_have_exact_gradients(device, preset):
+    blurred, _, kernel = (x.double() for x in shaken(24, 5, noise=0.01, device=device))
+    layer = torchpmp.Deconvolver(preset, True).double().to(device)
+    names, values = zip(*layer.named_parameters())
+
+    def run(*values):
+        return torch.func.functional_call(layer, dict(zip(names, values)), (blurred, kernel))
+
+    assert torch.autograd.gradcheck(run, values, eps=1e-8, fast_mode=True, nondet_tol=1e-9)
+
+
+def test_checkpointing_saves_less_and_gives_the_same_gradients(device):
+    blurred, sharp, _ = shaken(48, 9, device=device)
+    results, sizes = [], []
+    for checkpoint in (False, True):
+        saved = []
+        layer = PMPDeblur(9, learnable=True, checkpoint=checkpoint).to(device)
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, saved=saved: saved.append(x.numel()) or x, lambda x: x
+        ):
+            results.append(gradients(layer, blurred, sharp))
+        sizes.append(sum(saved))
+    torch.testing.assert_close(*results)
+    assert sizes[1] < sizes[0] / 4
+
+
+def test_truncation_reaches_only_the_last_alternations(device):
+    blurred, sharp, _ = shaken(48, 9, device=device)
+    layer = PMPDeblur(9, learnable=True, backprop_alternations=2).to(device)
+    (layer(blurred) - sharp).square().mean().backward()
+    assert layer.estimator.schedule.kernel_weight.grad.nonzero().tolist() == [[0, 0], [0, 1]]
+
+
+def test_a_detached_kernel_is_a_constant(device):
+    blurred, sharp, _ = shaken(48, 9, device=device)
+    layer = PMPDeblur(9, detach_kernel=True, fall_back=False)
+    kernel = layer.estimator(blurred)
+    alone = blurred.clone().requires_grad_()
+    (layer.deconvolver(alone, kernel) - sharp).square().mean().backward()
+    torch.testing.assert_close(gradients(layer, blurred, sharp)[0], alone.grad)
+
+
+@pytest.mark.parametrize("value", [-1e6, 1e6])
+def test_any_parameter_values_give_a_valid_result(device, preset, value):
+    layer = PMPDeblur(7, preset, True).to(device)
+    for name, parameter in layer.named_parameters():
+        if "schedule" in name:
+            nn.init.constant_(parameter, value)
+    image, kernel = layer.deblur(shaken(48, 7, device=device)[0])
+    assert image.isfinite().all()
+    assert kernel.min() >= 0
+    assert kernel.sum().item() == pytest.approx(1)
+
+
+def test_forty_adam_steps_cut_the_loss_by_a_tenth(device):
+    blurred, sharp, _ = shaken_batch(2, 64, 9, noise=0.03, device=device)
+    losses = descend(PMPDeblur(9, "fast", True).to(device), blurred, sharp, 40, 3e-3)
+    assert losses[-1] < 0.9 * losses[0]
+
+
+def test_networks_before_and_after_train_through_the_layer(device):
+    blurred, sharp, _ = shaken_batch(2, 48, 7, device=device)
+    before, after = nn.Conv2d(3, 3, 3, padding=1), nn.Conv2d(3, 3, 3, padding=1)
+    for network in (before, after):
+        nn.init.dirac_(network.weight)
+    start = before.weight.detach().clone()
+    model = nn.Sequential(before, PMPDeblur(7, "fast", True), after).to(device)
+    losses = descend(model, blurred, sharp, 12, 2e-3)
+    assert losses[-1] < 0.7 * losses[0]
+    assert not torch.equal(before.weight.cpu(), start)

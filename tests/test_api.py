@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torchpmp
+from tests.scenes import gain, shaken, shaken_batch
+
+
+@pytest.mark.parametrize("name", ["astronaut", "camera"])
+def test_a_synthetic_blur_is_recovered(device, preset, name):
+    blurred, sharp, _ = shaken(192, 15, name=name, device=device)
+    image, kernel = torchpmp.deblur(blurred, 15, preset)
+    assert gain(image, blurred, sharp) > 3
+    assert kernel.shape == (1, 1, 15, 15)
+    assert kernel.min() >= 0
+    assert kernel.sum().item() == pytest.approx(1)
+
+
+def test_a_batch_equals_its_images(device, preset):
+    blurred = shaken_batch(3, 64, 7, device=device)[0][..., :61].double()
+    together = torchpmp.deblur(blurred, 7, preset)
+    for index, image in enumerate(blurred):
+        alone = torchpmp.deblur(image, 7, preset)
+        torch.testing.assert_close(alone.image, together.image[index])
+        torch.testing.assert_close(alone.kernel[0], together.kernel[index])
+
+
+@pytest.mark.parametrize(
+    "shape", [(33, 40), (3, 40, 33), (2, 1, 31, 31), (1, 5, 9, 7), (1, 1, 5, 5)]
+)
+@pytest.mark.parametrize("size", [5, "auto"])
+def test_shapes_come_back(device, preset, shape, size):
+    blurred = torch.rand(shape, device=device)
+    image, kernel = torchpmp.deblur(blurred, size, preset)
+    assert image.shape == shape
+    assert image.isfinite().all()
+    assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset))
+    assert torchpmp.deconvolve(blurred, kernel, preset).shape == shape
+
+
+@pytest.mark.parametrize("size", [5, "auto"])
+def test_empty_batch(device, preset, size):
+    empty = torch.rand(0, 3, 20, 20, device=device)
+    image, kernel = torchpmp.deblur(empty, size, preset)
+    assert image.shape == torchpmp.blur(empty, kernel).shape == empty.shape
+    assert kernel.shape[:2] == (0, 1)
+    assert torchpmp.confidence(empty, kernel).shape == (0,)
+
+
+@pytest.mark.parametrize("size", [7, "auto"])
+def test_flat_images_stay_flat(device, preset, size):
+    flat = torch.tensor([0.0, 0.05, 0.5, 1.0], device=device).view(4, 1, 1, 1).repeat(1, 3, 40, 41)
+    image, kernel = torchpmp.deblur(flat.requires_grad_(), size, preset, fall_back=False)
+    torch.testing.assert_close(image, flat, atol=1e-3, rtol=0)
+    assert kernel.sum((1, 2, 3)).tolist() == pytest.approx([1] * 4)
+    assert torch.autograd.grad(image.sum(), flat)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("size", [7, "auto"])
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_nan_stays_in_its_image(device, preset, size, poison):
+    blurred = shaken_batch(2, 48, 7, device=device)[0].double()
+    clean = torchpmp.deblur(blurred, size, preset).image
+    blurred[0, 0, 5, 5] = poison
+    torch.testing.assert_close(torchpmp.deblur(blurred, size, preset).image[1], clean[1])
+
+
+def test_blur_is_a_true_convolution(device):
+    image, kernels = torch.rand(2, 3, 11, 14), torch.rand(2, 1, 3, 5)
+    expected = [ndimage.convolve(*pair, mode="nearest") for pair in zip(image, kernels)]
+    np.testing.assert_allclose(
+        torchpmp.blur(image.to(device), kernels.to(device)).cpu(), expected, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda x: torchpmp.deblur(x.byte(), 5), TypeError, "blurred.*255"),
+        (lambda x: torchpmp.deblur(x.tolist(), 5), TypeError, "blurred must be a tensor"),
+        (lambda x: torchpmp.deblur(x[None], 5), ValueError, "blurred must be"),
+        (lambda x: torchpmp.deblur(x.movedim(1, -1), 3), ValueError, "channels last"),
+        (lambda x: torchpmp.deblur(x, 4), ValueError, "kernel_size.*try 5"),
+        (lambda x: torchpmp.deblur(x, 1), ValueError, "kernel_size.*try 3"),
+        (lambda x: torchpmp.deblur(x, 5.0), TypeError, "kernel_size"),
+        (lambda x: torchpmp.deblur(x, 21), ValueError, "kernel_size 21 is too large"),
+        (lambda x: torchpmp.deblur(x, 5, "best"), ValueError, "preset.*paper"),
+        (lambda x: torchpmp.deblur(x, 5, smothness=2), TypeError, "mean 'smoothness'"),
+        (lambda x: torchpmp.deblur(x, 5, smoothness=-1), ValueError, "smoothness"),
+        (lambda x: torchpmp.deblur(x, 5, gamma=torch.nan), ValueError, "gamma"),
+        (lambda x: torchpmp.deblur(x, 5, alternations=1.5), TypeError, "alternations"),
+        (lambda x: torchpmp.deblur(x, 5, deconvolution="x"), ValueError, "deconvolution.*admm"),
+        (lambda x: torchpmp.deblur(x, 5, prior="x"), ValueError, "prior.*pmp"),
+        (
+            lambda x: torchpmp.deconvolve(x, x.new_ones(3, 1, 3, 3)),
+            ValueError,
+            "kernel has a batch",
+        ),
+        (lambda x: torchpmp.deconvolve(x, x.new_ones(4, 4)), ValueError, "kernel must have odd"),
+        (lambda x: torchpmp.blur(x, x.new_ones(21, 21)), ValueError, "kernel.*larger"),
+        (lambda x: torchpmp.blur(x, x.new_ones(3, 3).int()), TypeError, "kernel must hold floats"),
+    ],
+)
+def test_bad_input_is_named(device, call, error, words):
+    with pytest.raises(error, match=words):
+        call(torch.rand(2, 3, 20, 20, device=device))

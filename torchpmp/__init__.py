@@ -1,0 +1,34 @@
+"""Blind image deblurring by patch-wise minimal pixels, as a differentiable PyTorch module."""
+
+from . import functional
+from ._settings import Settings
+from .api import blur, confidence, deblur, deconvolve, estimate_kernel
+from .nn import (
+    DarkChannelPrior,
+    Deblurred,
+    Deconvolver,
+    KernelEstimator,
+    PatchMinimaPrior,
+    PMPDeblur,
+    load_weights,
+    save_weights,
+)
+
+__version__ = "0.1.0"
+__all__ = [
+    "DarkChannelPrior",
+    "Deblurred",
+    "Deconvolver",
+    "KernelEstimator",
+    "PMPDeblur",
+    "PatchMinimaPrior",
+    "Settings",
+    "blur",
+    "confidence",
+    "deblur",
+    "deconvolve",
+    "estimate_kernel",
+    "functional",
+    "load_weights",
+    "save_weights",
+]

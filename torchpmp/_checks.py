@@ -1,0 +1,85 @@
+"""Checks on what users pass in, and the one place where shapes and dtypes are made uniform."""
+
+from numbers import Integral
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+KernelSize = int | Literal["auto"]
+
+
+def as_batch(image: Tensor, name: str) -> Tensor:
+    """A checked image as a contiguous (B, C, H, W) tensor of at least single precision."""
+    _check_floats(image, name, "divide 8-bit values by 255")
+    if not 2 <= image.ndim <= 4:
+        raise ValueError(
+            f"{name} must be (B, C, H, W), (C, H, W) or (H, W), not {tuple(image.shape)}"
+        )
+    if 0 in image.shape[-3:]:
+        raise ValueError(f"{name} must have channels and pixels, not shape {tuple(image.shape)}")
+    batch = image[(None,) * (4 - image.ndim)]
+    if batch.shape[-1] in (1, 3, 4) and batch.shape[1] > 4 and batch.shape[2] > 4:
+        raise ValueError(
+            f"{name} of shape {tuple(image.shape)} seems to have its channels last: "
+            "use .movedim(-1, -3)"
+        )
+    return batch.to(torch.promote_types(image.dtype, torch.float32)).contiguous()
+
+
+def as_kernels(kernel: Tensor, batch: Tensor) -> Tensor:
+    """A checked kernel as (B, 1, h, w), to suit `batch`. A single one serves every image."""
+    _check_floats(kernel, "kernel", "convert it and scale it to sum 1")
+    if not 2 <= kernel.ndim <= 4 or (kernel.ndim == 4 and kernel.shape[1] != 1):
+        raise ValueError(
+            f"kernel must be (B, 1, h, w), (B, h, w) or (h, w), not {tuple(kernel.shape)}"
+        )
+    height, width = kernel.shape[-2:]
+    if height % 2 == 0 or width % 2 == 0:
+        raise ValueError(f"kernel must have odd sizes, not {height}×{width}: pad it with zeros")
+    if height > batch.shape[-2] or width > batch.shape[-1]:
+        raise ValueError(
+            f"kernel of {height}×{width} is larger than the image of "
+            f"{batch.shape[-2]}×{batch.shape[-1]}: crop the kernel"
+        )
+    count = 1 if kernel.ndim == 2 else len(kernel)
+    if count not in (1, len(batch)):
+        raise ValueError(
+            f"kernel has a batch of {count} for {len(batch)} images: pass one, or one for each"
+        )
+    if kernel.device != batch.device:
+        raise ValueError(f"kernel is on {kernel.device}: move it to the image's {batch.device}")
+    return kernel.to(batch.dtype).reshape(count, 1, height, width).expand(len(batch), -1, -1, -1)
+
+
+def like(batch: Tensor, image: Tensor) -> Tensor:
+    """Undo `as_batch`."""
+    return batch.reshape(image.shape).to(image.dtype).contiguous()
+
+
+def check_kernel_size(size: object, batch: Tensor | None = None) -> None:
+    if isinstance(size, bool) or not isinstance(size, Integral):
+        raise TypeError(f"kernel_size must be an odd integer or 'auto', not {size!r}")
+    size = int(size)
+    if size < 3 or size % 2 == 0:
+        raise ValueError(
+            f"kernel_size must be odd and at least 3: try {max(size | 1, 3)}, not {size}"
+        )
+    if batch is not None and size > min(batch.shape[-2:]):
+        raise ValueError(
+            f"kernel_size {size} is too large for an image of {batch.shape[-2]}×{batch.shape[-1]}: "
+            "keep it below a third of the shorter side"
+        )
+
+
+def full_precision(batch: Tensor) -> torch.autocast:
+    """A context that holds autocast off: FFTs refuse half precision, and the solvers need more."""
+    kind = batch.device.type
+    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)
+
+
+def _check_floats(value: object, name: str, remedy: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}: use torch.as_tensor")
+    if not value.is_floating_point():
+        raise TypeError(f"{name} must hold floats, not {value.dtype}: {remedy}")

@@ -1,0 +1,56 @@
+"""The presets: values for the settings, and the trained weights that go with them."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from ._settings import Settings
+from ._weights import Arrays, read_weights
+
+_DEFAULT = Settings(
+    region_size=800,
+    normalise_contrast=True,
+    skip_highlights=True,
+    alternations=3,
+    min_gradient_weight=1e-3,
+    noise_rejection=8.0,
+    penalty_growth=4.0,
+    penalty_steps=5,
+    inner_steps=1,
+    minima_threshold=0.05,
+    edge_count=10.0,
+    edge_network=True,
+    kernel_weight=4.0,
+    kernel_steps=5,
+    kernel_smoothing=3.0,
+    kernel_sparsity=0.01,
+    tap_threshold=0.05,
+    piece_threshold=0.1,
+    refinements=4,
+    deconvolution="admm",
+    tv_weight=4e-4,
+    noise_weight=0.12,
+    deconvolution_steps=8,
+    network_steps=4,
+    fall_back=True,
+)
+PRESETS = {
+    "paper": Settings(),
+    "default": _DEFAULT,
+    "fast": replace(
+        _DEFAULT, region_size=400, alternations=3, deconvolution_steps=5, network_steps=2
+    ),
+}
+
+
+def preset_settings(preset: str) -> Settings:
+    if not isinstance(preset, str) or preset not in PRESETS:
+        raise ValueError(f"unknown preset {preset!r}: choose from {', '.join(PRESETS)}")
+    return PRESETS[preset]
+
+
+@cache
+def preset_weights(preset: str) -> Arrays:
+    """The preset's trained parameters by name; none for a preset that has not been trained."""
+    path = Path(__file__).parent / "weights" / f"{preset}.safetensors"
+    return read_weights(path)[0] if path.exists() else {}

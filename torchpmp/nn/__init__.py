@@ -1,0 +1,18 @@
+"""The method as `nn.Module`s, which check input, hold settings and parameters, and delegate."""
+
+from ._deblur import Deblurred, PMPDeblur
+from ._deconvolver import Deconvolver
+from ._estimator import KernelEstimator
+from ._priors import DarkChannelPrior, PatchMinimaPrior
+from ._storage import load_weights, save_weights
+
+__all__ = [
+    "DarkChannelPrior",
+    "Deblurred",
+    "Deconvolver",
+    "KernelEstimator",
+    "PMPDeblur",
+    "PatchMinimaPrior",
+    "load_weights",
+    "save_weights",
+]

@@ -1,0 +1,56 @@
+"""The final deconvolution as a module."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import as_batch, as_kernels, full_precision, like
+from ..solvers.deconvolution import GAIN_STEPS, FinalGains, deconvolve
+from ._base import Configured, eagerly
+
+
+class Deconvolver(Configured):
+    """Restores images whose kernels are known. The arguments are those of `PMPDeblur`.
+
+    >>> import torch
+    >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
+    torch.Size([3, 40, 40])
+    """
+
+    def __init__(
+        self,
+        preset: str = "default",
+        learnable: bool = False,
+        *,
+        per_step: bool = True,
+        pretrained: bool = True,
+        **settings: Any,
+    ) -> None:
+        super().__init__(preset, learnable, per_step, pretrained, settings)
+        method = self.settings.deconvolution
+        used = {
+            "tv_weight": method != "saturated",
+            "noise_weight": method != "saturated" and self.settings.noise_weight > 0,
+            "penalty": method != "saturated",
+            "data_penalty": method == "admm",
+            "ringing_weight": self.settings.ringing_weight > 0,
+        }
+        idle = [name for name in used if not used[name]]
+        self.schedule = self._schedule(
+            "deconvolver.schedule", FinalGains._fields, (GAIN_STEPS,), idle
+        )
+        corrected = method == "admm" and self.settings.network_steps > 0
+        self.network = self._network("deconvolver") if corrected else None
+
+    def forward(self, blurred: Tensor, kernel: Tensor) -> Tensor:
+        """The sharp images, in the shape and dtype of `blurred`."""
+        return eagerly(self._forward, blurred, kernel)
+
+    def _forward(self, blurred: Tensor, kernel: Tensor) -> Tensor:
+        batch = as_batch(blurred, "blurred")
+        kernels = as_kernels(kernel, batch)
+        if len(batch) == 0:
+            return blurred.clone()
+        with full_precision(batch):
+            gains = FinalGains(*self.schedule(batch))
+            return like(deconvolve(batch, kernels, self.settings, gains, self.network), blurred)

@@ -1,0 +1,105 @@
+"""The kernel estimator as a module."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import KernelSize, as_batch, check_kernel_size, full_precision
+from ..functional._kernels import fit_window
+from ..solvers.coarse_to_fine import Estimate, alternations, last
+from ..solvers.kernel_size import estimate_any_size
+from ..solvers.refinement import RefinementGains
+from ..solvers.schedule import GAIN_TABLE, Gains, plan
+from ._base import Configured, eagerly
+from ._priors import as_step, is_scheduled, make_prior
+
+
+class KernelEstimator(Configured):
+    """Finds the blur kernel of each image. The arguments are those of `PMPDeblur`.
+
+    >>> import torch
+    >>> KernelEstimator(7, "fast")(torch.rand(2, 3, 40, 40)).shape
+    torch.Size([2, 1, 7, 7])
+    """
+
+    def __init__(
+        self,
+        kernel_size: KernelSize = 31,
+        preset: str = "default",
+        learnable: bool = False,
+        *,
+        per_step: bool = True,
+        pretrained: bool = True,
+        prior: nn.Module | str | None = "pmp",
+        **settings: Any,
+    ) -> None:
+        super().__init__(preset, learnable, per_step, pretrained, settings)
+        if kernel_size != "auto":
+            check_kernel_size(kernel_size)
+        self.kernel_size: KernelSize = "auto" if kernel_size == "auto" else int(kernel_size)
+        self.prior = make_prior(prior)
+        idle = [name for name in Gains._fields if getattr(self.settings, name, None) == 0]
+        idle += [] if is_scheduled(self.prior) else ["minima_threshold"]
+        self.schedule = self._schedule("estimator.schedule", Gains._fields, GAIN_TABLE, idle)
+        names = RefinementGains._fields
+        self.refinement_schedule = self._schedule(
+            "estimator.refinement_schedule",
+            names,
+            GAIN_TABLE,
+            () if self.settings.refinements else names,
+        )
+        self.network = self._network("estimator") if self.settings.edge_network else None
+
+    def forward(self, blurred: Tensor) -> Tensor:
+        """Images of any accepted shape give (B, 1, n, n) kernels."""
+        return eagerly(self._forward, blurred)
+
+    def levels(self, blurred: Tensor, *, every_alternation: bool = False) -> list[Estimate]:
+        """`(scale, kernel, latent)` at the end of each level, coarsest first.
+
+        The latent image is the grey one that the solver saw: the chosen region, at that scale.
+        """
+        batch = as_batch(blurred, "blurred")
+        if self.kernel_size == "auto":
+            raise ValueError("levels need a fixed kernel_size: with 'auto' each image has its own")
+        if len(batch) == 0:
+            return []
+        with full_precision(batch):
+            steps = self._alternations(batch, self.kernel_size)
+            if every_alternation:
+                return list(steps)
+            return [last(group) for _, group in groupby(steps, lambda step: step.scale)]
+
+    def extra_repr(self) -> str:
+        return f"kernel_size={self.kernel_size!r}, {super().extra_repr()}"
+
+    def _forward(self, blurred: Tensor) -> Tensor:
+        batch = as_batch(blurred, "blurred")
+        with full_precision(batch):
+            return join_kernels([kernel for _, kernel in self._groups(batch)]).to(blurred.dtype)
+
+    def _groups(self, batch: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The batch in consecutive runs of images, each run with its kernels of one size."""
+        if len(batch) == 0:
+            size = 3 if self.kernel_size == "auto" else self.kernel_size
+            return [(batch, batch.new_zeros(0, 1, size, size))]
+        if self.kernel_size != "auto":
+            return [(batch, last(self._alternations(batch, self.kernel_size)).kernel)]
+        kernels = estimate_any_size(batch, self._alternations)
+        runs = [torch.cat(list(run)) for _, run in groupby(kernels, lambda kernel: kernel.shape)]
+        return list(zip(batch.split([len(run) for run in runs]), runs))
+
+    def _alternations(self, batch: Tensor, size: int) -> Iterator[Estimate]:
+        check_kernel_size(size, batch)
+        gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
+        levels = plan(size, self.settings, *gains)
+        return alternations(batch, levels, self.settings, as_step(self.prior), self.network)
+
+
+def join_kernels(kernels: list[Tensor]) -> Tensor:
+    """One batch, padded to the largest window."""
+    size = max(kernel.shape[-1] for kernel in kernels)
+    return torch.cat([fit_window(kernel, size, size) for kernel in kernels])
