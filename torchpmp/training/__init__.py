@@ -1,0 +1,7 @@
+"""What it takes to train the layer: synthetic blur, and losses that forgive a shift."""
+
+from ._data import ShakenPhotos
+from ._losses import image_loss, kernel_loss
+from ._shake import shake_kernels
+
+__all__ = ["ShakenPhotos", "image_loss", "kernel_loss", "shake_kernels"]

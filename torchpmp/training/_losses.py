@@ -1,0 +1,63 @@
+"""Losses that forgive a shift: a kernel moved one way and its image the other explain one photo."""
+
+import torch
+from torch import Tensor
+
+from .._checks import as_batch
+from ..functional._alignment import align
+from ..functional._differences import differences_power
+from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
+from ..functional._kernels import fit_window
+from ..functional._resampling import translate
+
+_NOISE_TO_SIGNAL = 0.005  # of a typical photo's gradients
+_SUBPIXELS = 4
+
+
+def image_loss(restored: Tensor, sharp: Tensor, max_shift: int = 5) -> Tensor:
+    """Each image's mean squared error at its best shift, in quarter pixels: (B,).
+
+    A border of `max_shift` + 1 pixels is left out.
+
+    >>> sharp = torch.rand(1, 3, 32, 32)
+    >>> image_loss(sharp.roll(2, -1), sharp)
+    tensor([0.])
+    """
+    batches = as_batch(restored, "restored"), as_batch(sharp, "sharp")
+    moved, target = align(*batches, max_shift + 1, max_shift)
+    return (moved - target).square().mean((1, 2, 3))
+
+
+def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
+    """Each kernel's error at its best shift, in quarter pixels: (B,). The sizes may differ.
+
+    One term weighs each frequency as the deconvolution of a natural image would. The other is the
+    squared L1 distance, which sees the faint haze that the first forgives. Good kernels score
+    below 2.
+
+    >>> shake = torch.eye(5).expand(1, 1, 5, 5) / 5
+    >>> bool(kernel_loss(shake, shake) < 1e-3)
+    True
+    """
+    kernel, true_kernel = as_batch(kernel, "kernel"), as_batch(true_kernel, "true_kernel")
+    side = fast_size(max(kernel.shape[-2:]) + max(true_kernel.shape[-2:]))
+    found, true = (fit_window(taps, side, side) for taps in (kernel, true_kernel))
+    true = translate(true, *_best_shift(found.detach(), true.detach()))
+
+    roughness = differences_power(found) + 0.01
+    wiener = 1 / (power(to_spectrum(true)) + _NOISE_TO_SIGNAL * roughness)
+    excess = (power(to_spectrum(found - true)) * wiener / roughness).sum((1, 2, 3))
+    unavoidable = _NOISE_TO_SIGNAL * wiener.sum((1, 2, 3))
+    return excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
+
+
+def _best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
+    """The peak of the cross-correlation, interpolated by padding its spectrum."""
+    side = found.shape[-1]
+    match = to_spectrum(found) * to_spectrum(true).conj()
+    low, high = match[..., : side // 2, :-1], match[..., side // 2 + 1 :, :-1]
+    fine = _SUBPIXELS * side
+    gap = low.new_zeros(*low.shape[:2], fine - side + 1, low.shape[-1])
+    peak = from_spectrum(torch.cat((low, gap, high), -2), (fine, fine)).flatten(1).argmax(1)
+    down, right = ((at + fine // 2) % fine - fine // 2 for at in (peak // fine, peak % fine))
+    return down.view(-1, 1, 1, 1) / _SUBPIXELS, right.view(-1, 1, 1, 1) / _SUBPIXELS
