@@ -1,0 +1,70 @@
+import csv
+import json
+
+import pytest
+from scipy.io import savemat
+
+from tests.scenes import load, save, shaken
+
+LAYOUTS = {
+    "kohler": ("Blurry1_2.png", "truth/GroundTruth1_1_1.png", None),
+    "sun": ("3_2_blurred.png", "img3_groundtruth_img.png", "kernel2_groundtruth_kernel.png"),
+    "lai": ("uniform/text_01_kernel_01.png", "ground_truth/text_01.png", "kernels/kernel_01.png"),
+    "pairs": ("blurred/a.png", "sharp/a.bmp", "kernels/a.png"),
+}
+QUICK = "--preset fast --kernel-size 11"
+
+
+def lay_out(folder, name, side=160):
+    blurred, sharp, kernel = shaken(side, 11)
+    if name == "levin":
+        savemat(folder / "im01_ker01.mat", {"x": sharp[0, 1].numpy(), "y": blurred[0, 1].numpy()})
+        return
+    for image, path in zip((blurred, sharp, kernel.flip(2, 3) / kernel.max()), LAYOUTS[name]):
+        if path:
+            save(image, folder / path)
+
+
+@pytest.mark.parametrize("name", ["levin", *LAYOUTS])
+def test_each_layout_is_scored(run, tmp_path, name):
+    lay_out(tmp_path, name)
+    status, out, errors = run(f"evaluate {name} . {QUICK} -o scores.json")
+    case, mean = json.loads((tmp_path / "scores.json").read_text())
+    assert status == 0
+    assert "1 cases, 0 harmed" in out
+    assert mean["psnr"] == case["psnr"] > case["blurred_psnr"] + 1
+    assert ("holds 1 of the" in "".join(errors)) == (name != "pairs")
+    if name in ("sun", "lai", "pairs"):
+        assert 1 < case["error_ratio"] < 10
+
+
+def test_csv_and_plot(run, tmp_path):
+    lay_out(tmp_path, "pairs")
+    save(shaken()[0], tmp_path / "blurred/alone.png")
+    _, _, errors = run(f"evaluate pairs . {QUICK} -o s.csv --plot p.png")
+    assert "alone has no sharp image" in errors[0]
+    rows = csv.DictReader((tmp_path / "s.csv").read_text().splitlines())
+    assert [row["case"] for row in rows] == ["a", "mean"]
+    assert load(tmp_path / "p.png").std() > 0.05
+
+
+def test_a_missing_set_says_what_was_expected(run):
+    assert run("evaluate levin nowhere") == (
+        1,
+        "",
+        ["torchpmp: no levin cases in nowhere: expected im01_ker01.mat and so on"],
+    )
+
+
+@pytest.mark.parametrize(("study", "count"), [("patch-size", 5), ("prior", 2), ("solvers", 3)])
+def test_each_variant_of_a_study_differs(run, tmp_path, study, count):
+    lay_out(tmp_path, "pairs", 200)
+    assert run(f"study {study} pairs . {QUICK} --set inner_steps=2 -o s.json")[0] == 0
+    assert len({row["psnr"] for row in json.loads((tmp_path / "s.json").read_text())}) == count
+
+
+def test_blur_empties_the_darkest_band_of_minima(run, tmp_path):
+    lay_out(tmp_path, "pairs")
+    assert run("study minima pairs . -o s.json --plot p.png")[0] == 0
+    darkest = json.loads((tmp_path / "s.json").read_text())[0]
+    assert darkest["sharp"] > darkest["blurred"]

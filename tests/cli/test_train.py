@@ -1,0 +1,79 @@
+import pytest
+import torch
+
+from tests.scenes import photo, save, shaken
+from torchpmp import PMPDeblur, load_weights
+from torchpmp.training import _loop
+
+TRAIN = (
+    "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
+    "--validate-every 2 --validation-size 4 --learning-rate 1e-3"
+)
+
+
+@pytest.fixture(autouse=True)
+def _photos(tmp_path):
+    for name in ("astronaut", "camera", "coffee"):
+        save(photo(96, name), tmp_path / f"photos/{name}.png")
+
+
+def gains(layer):
+    return {name: value for name, value in layer.state_dict().items() if "schedule" in name}
+
+
+def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
+    assert run(f"{TRAIN} -o whole")[0] == 0
+    rate = _loop._learning_rate
+
+    def die_at_step_3(step, recipe):
+        if step == 3:
+            raise KeyboardInterrupt
+        return rate(step, recipe)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_loop, "_learning_rate", die_at_step_3)
+        assert run(f"{TRAIN} -o parts")[0] == 130
+    assert "another seed" in run(f"{TRAIN} -o parts --seed 5")[2][0]
+    status, _, errors = run(f"{TRAIN} -o parts")
+    assert (status, errors[0]) == (0, "resuming after step 2")
+    assert not (tmp_path / "parts.resume").exists()
+    whole, parts = (load_weights(tmp_path / name) for name in ("whole", "parts"))
+    torch.testing.assert_close(parts.state_dict(), whole.state_dict())
+    assert any(value.any() for value in gains(whole).values())
+
+    save(shaken(48, 7)[0], tmp_path / "a.png")
+    assert run("deblur a.png -o b.png --weights whole")[0] == 0
+    assert "--overwrite" in run(f"{TRAIN} -o whole")[2][0]
+
+
+def test_the_best_weights_are_kept_and_not_the_last(run, tmp_path):
+    assert run(f"{TRAIN} -o w --part deconvolver --learning-rate 5")[0] == 0
+    start = PMPDeblur(7, "fast", pretrained=False).state_dict()
+    torch.testing.assert_close(load_weights(tmp_path / "w").state_dict(), start)
+
+
+def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
+    # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
+    line = f"{TRAIN} --set edge_network=false --set network_steps=0"
+    assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
+    result = torchrun(f"{line} -o two --batch-size 1")
+    assert result.returncode == 0, result.stderr
+    one, two = (gains(load_weights(tmp_path / name)) for name in ("one", "two"))
+    assert max(value.abs().max() for value in one.values()) > 5e-3
+    torch.testing.assert_close(two, one, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("train nowhere -o w", "no such folder"),
+        ("train photos -o w --kernel-size auto", "needs a number"),
+        ("train photos -o w --crop-size 9", "larger crops"),
+        ("train photos -o damaged", "cannot resume"),
+    ],
+)
+def test_mistakes_get_one_line(run, tmp_path, line, words):
+    (tmp_path / "damaged.resume").write_text("junk")
+    status, _, errors = run(line)
+    assert (status, len(errors)) == (1, 1)
+    assert words in errors[0]

@@ -1,0 +1,45 @@
+"""The `torchpmp` command: one file for each subcommand."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import deblur, demo, evaluate, shared, study, train
+
+_COMMANDS = {"deblur": deblur, "demo": demo, "train": train, "evaluate": evaluate, "study": study}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A failure prints one line."""
+    parser = _Parser(prog="torchpmp", description="Blind deblurring of shaken photos.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        # Abbreviated flags would stop working whenever a flag is added.
+        module.add_arguments(
+            commands.add_parser(
+                name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+            )
+        )
+    options = parser.parse_args(arguments)
+
+    # A polite kill cleans up as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return _COMMANDS[options.command].run(options)
+    except KeyboardInterrupt:
+        print("torchpmp: interrupted", file=sys.stderr)
+        return 130
+    except shared.USER_ERRORS as error:
+        shared.complain(error)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)

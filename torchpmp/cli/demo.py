@@ -1,0 +1,46 @@
+"""Shake a photo, restore it, and draw the result. It needs no file or network."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from skimage import data
+
+from ..api import blur, deblur
+from ..evaluation import align, psnr
+from ..evaluation._figures import draw_panels
+from ..io import format_for
+from ..training import shake_kernels
+from . import shared
+
+_KERNEL_SIZE = 31
+_NOISE = 0.005
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="(demo.png)")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    shared.add_device_argument(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    format_for(options.output)
+    shared.check_output(options.output, options.overwrite)
+    device = shared.choose_device(options.device)
+
+    sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255  # NASA, public domain
+    shake = shake_kernels(1, _KERNEL_SIZE, seed=10)
+    noise = _NOISE * torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
+    blurred = (blur(sharp, shake) + noise).clamp(0, 1)
+    restored, found = (result.cpu() for result in deblur(blurred.to(device), _KERNEL_SIZE))
+
+    before, after = (psnr(*align(image.clamp(0, 1), sharp)).item() for image in (blurred, restored))
+    panels = {
+        f"Blurred, {before:.1f} dB": blurred,
+        f"Restored, {after:.1f} dB": restored,
+        "True kernel": shake / shake.max(),
+        "Found kernel": found / found.max(),
+    }
+    shared.write_picture(options.output, draw_panels(panels))
+    print(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
+    return 0

@@ -1,0 +1,142 @@
+"""What the commands share: options for the layer, devices, processes and messages."""
+
+import argparse
+import ast
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, distributed
+from tqdm import tqdm
+
+from .._atomic import write_atomically
+from .._checks import KernelSize
+from .._presets import PRESETS
+from ..io import Photo, encode_photo
+from ..nn import PMPDeblur, load_weights
+
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, torch.OutOfMemoryError)
+
+
+class Process(NamedTuple):
+    """This process's place among those that `torchrun` started."""
+
+    rank: int
+    world_size: int
+    device: torch.device
+
+
+def add_layer_arguments(parser: argparse.ArgumentParser, kernel_size: KernelSize | None) -> None:
+    parser.add_argument(
+        "--kernel-size",
+        type=_kernel_size,
+        default=kernel_size,
+        metavar="N|auto",
+        help=f"odd side of a window that holds the shake ({kernel_size or 'from the data set'})",
+    )
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--preset", choices=PRESETS, default="default", help="(%(default)s)")
+    source.add_argument("--weights", type=Path, metavar="FILE", help="a file from `torchpmp train`")
+    parser.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="NAME=VALUE",
+        help="override a setting, such as gamma=2.2; may be repeated",
+    )
+    add_device_argument(parser)
+
+
+def add_device_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (CUDA if there is one)")
+
+
+def build_layer(options: argparse.Namespace, **overrides: Any) -> PMPDeblur:
+    arguments = {"kernel_size": options.kernel_size, **dict(options.settings), **overrides}
+    if options.weights:
+        return load_weights(options.weights, **arguments)
+    return PMPDeblur(**{"preset": options.preset, **arguments})
+
+
+def choose_device(name: str | None) -> torch.device:
+    """The named device or the best one. Under `torchrun`, each process takes its own GPU."""
+    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
+    if name == "cuda" and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device {name!r} is not available here: try --device cpu") from error
+
+
+@contextmanager
+def processes(device_name: str | None) -> Iterator[Process]:
+    """Join the other processes of a `torchrun`, if there are any."""
+    device = choose_device(device_name)
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Process(0, 1, device)
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    # One process may wait long for another's share of the photos.
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    distributed.init_process_group(backend, timeout=timedelta(days=1))
+    try:
+        yield Process(distributed.get_rank(), distributed.get_world_size(), device)
+    finally:
+        distributed.destroy_process_group()
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Fail before the work, and not after it, if `path` cannot be written."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path}: is a folder; name a file")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path}: exists already; pass --overwrite to replace it")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"{path}: its folder is not writable; choose another")
+
+
+def write_picture(path: Path, pixels: Tensor) -> None:
+    write_atomically(path, encode_photo(Photo(pixels), path))
+
+
+def say(message: str) -> None:
+    """A line on standard error that leaves the progress bar whole."""
+    tqdm.write(" ".join(message.splitlines()), file=sys.stderr)
+
+
+def complain(error: BaseException) -> None:
+    if isinstance(error, OSError) and error.filename:
+        say(f"torchpmp: {error.filename}: {error.strerror}")
+    else:
+        say(f"torchpmp: {str(error) or 'out of memory'}")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number above 0, not {text!r}")
+    return int(text)
+
+
+def _kernel_size(text: str) -> KernelSize:
+    return "auto" if text == "auto" else positive(text)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    name = name.replace("-", "_")
+    try:
+        return name, ast.literal_eval(value.capitalize())
+    except (ValueError, SyntaxError):
+        return name, value

@@ -1,0 +1,76 @@
+"""Pictures of results, each as a (3, H, W) tensor. They need no screen."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from ..functional import patch_minima
+from ._tables import Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANEL_PIXELS = 1000
+
+
+def draw_panels(panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2) -> Tensor:
+    """Titled images in a grid."""
+    rows = -(-len(panels) // columns)
+    height, width = next(iter(panels.values())).shape[-2:]
+    aspect = min(max(height / width, 0.4), 1.5)
+    figure = _figure(inches * columns, (inches * aspect + 0.3) * rows)
+    for place, (title, image) in enumerate(panels.items(), 1):
+        image = image.reshape(-1, *image.shape[-2:])
+        step = -(-max(image.shape[1:]) // _PANEL_PIXELS)
+        image = adaptive_avg_pool2d(image, (-(-image.shape[1] // step), -(-image.shape[2] // step)))
+        axes = figure.add_subplot(rows, columns, place, title=title)
+        axes.imshow(image.clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0).numpy())
+        axes.set_axis_off()
+    return _render(figure)
+
+
+def report_figure(blurred: Tensor, restored: Tensor, kernel: Tensor) -> Tensor:
+    patch_size = max(sum(blurred.shape[1:]) // 80, 1)
+    panels = {
+        "Before": blurred,
+        "After": restored,
+        f"Kernel, {kernel.shape[-1]}×{kernel.shape[-2]}": kernel / kernel.max(),
+        "Patch minima before": patch_minima(blurred[None], patch_size),
+        "Patch minima after": patch_minima(restored[None], patch_size),
+    }
+    return draw_panels(panels, columns=3, inches=6)
+
+
+def error_ratio_figure(ratios: list[float]) -> Tensor:
+    figure = _figure(5, 3.5)
+    axes = figure.add_subplot(xlabel="Error ratio", ylabel="Share of cases at or below it")
+    axes.ecdf(ratios)
+    axes.set_xlim(min(*ratios, 1), 5)
+    axes.grid()
+    return _render(figure)
+
+
+def histogram_figure(rows: list[Row]) -> Tensor:
+    figure = _figure(5, 3.5)
+    axes = figure.add_subplot(xlabel="Patch minimum", ylabel="Share of patches")
+    for name in ("sharp", "blurred"):
+        axes.stairs([row[name] for row in rows], [0, *(row["below"] for row in rows)], label=name)
+    axes.legend()
+    return _render(figure)
+
+
+def _figure(width: float, height: float) -> "Figure":
+    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
+
+    return Figure((width, height), dpi=100, layout="constrained")
+
+
+def _render(figure: "Figure") -> Tensor:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return torch.from_numpy(np.array(canvas.buffer_rgba()))[..., :3].permute(2, 0, 1) / 255
