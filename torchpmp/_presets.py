@@ -8,24 +8,15 @@ from ._settings import Settings
 from ._weights import Arrays, read_weights
 
 _DEFAULT = Settings(
-    region_size=800,
-    normalise_contrast=True,
+    region_size=640,
     skip_highlights=True,
-    alternations=3,
-    min_gradient_weight=1e-3,
     noise_rejection=8.0,
-    penalty_growth=4.0,
-    penalty_steps=5,
+    short_levels=2,
+    gradient_weight=2.5e-3,
+    penalty_steps=15,
     inner_steps=1,
-    minima_threshold=0.05,
-    edge_count=10.0,
-    edge_network=True,
-    kernel_weight=4.0,
-    kernel_steps=5,
+    edge_count=12.0,
     kernel_smoothing=3.0,
-    kernel_sparsity=0.01,
-    tap_threshold=0.05,
-    piece_threshold=0.1,
     refinements=4,
     deconvolution="admm",
     tv_weight=4e-4,
@@ -38,7 +29,7 @@ PRESETS = {
     "paper": Settings(),
     "default": _DEFAULT,
     "fast": replace(
-        _DEFAULT, region_size=400, alternations=3, deconvolution_steps=5, network_steps=2
+        _DEFAULT, region_size=320, refinements=3, deconvolution_steps=3, network_steps=1
     ),
 }
 

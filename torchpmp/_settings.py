@@ -14,9 +14,9 @@ class Settings:
         gamma: Power applied to luma before the kernel is estimated. Try 2.2 on camera JPEGs.
         region_size: Side of the most informative region, to which the estimate keeps. It grows
             to five kernel sizes. None takes the whole image.
-        normalise_contrast: Bring luma to a standard contrast, so that thresholds suit dim photos.
         skip_highlights: Keep clipped highlights out of the kernel step.
         alternations: Latent and kernel steps at each level (max_iter).
+        short_levels: How many of the finest levels skip every other alternation and β.
         latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
         gradient_weight: First weight of the L0 gradient prior (μ). More keeps fewer edges.
         min_gradient_weight: Where the decay of μ stops.
@@ -27,16 +27,13 @@ class Settings:
         minima_threshold: First threshold of the patch minima (λ).
         patch_fraction: Patch size (r) over the mean side of the image.
         edge_count: Edges kept in each orientation, for each pixel of kernel size.
-        edge_network: Correct the selected edges with a small network.
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
-        kernel_steps: Conjugate-gradient steps in each pass of the kernel step.
-        kernel_sparsity: Weight of a second pass that thins the kernel. With it the first pass
-            starts from the last kernel.
+        kernel_steps: Conjugate-gradient steps of the kernel step.
         tap_threshold: Taps below this fraction of the peak are dropped.
         piece_threshold: Connected pieces of the kernel lighter than this are dropped.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
-            With any, each coarser level ends with one too.
+            The two levels before it get half as many.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
             and "saturated" is Richardson–Lucy for night shots.
         tv_weight: Weight of total variation in a noiseless image.
@@ -54,10 +51,10 @@ class Settings:
 
     gamma: float = 1.0
     region_size: int | None = None
-    normalise_contrast: bool = False
     skip_highlights: bool = False
 
     alternations: int = 5
+    short_levels: int = 0
     latent_solver: Literal["thresholding", "half_quadratic"] = "thresholding"
     gradient_weight: float = 4e-3
     min_gradient_weight: float = 1e-4
@@ -69,11 +66,9 @@ class Settings:
     patch_fraction: float = 0.025
 
     edge_count: float = 20.0
-    edge_network: bool = False
     kernel_weight: float = 2.0
     kernel_smoothing: float = 0.0
     kernel_steps: int = 20
-    kernel_sparsity: float = 0.0
     tap_threshold: float = 0.05
     piece_threshold: float = 0.1
     refinements: int = 0
@@ -107,11 +102,11 @@ class Settings:
 
 
 _MAY_BE_ZERO = {
+    "short_levels",
     "min_gradient_weight",
     "noise_rejection",
     "minima_threshold",
     "kernel_smoothing",
-    "kernel_sparsity",
     "tap_threshold",
     "piece_threshold",
     "refinements",

@@ -76,7 +76,7 @@ def test_kernel_step_matches_a_dense_solve_on_the_window(device):
     spectrum = torch.fft.rfft2(blurred.to(device), (12, 12))
     window = torch.zeros(1, 1, 3, 3, dtype=torch.float64, device=device)
     found = fit_kernel(
-        torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), window, 2.0, 0.0, None, 20
+        torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), window, 2.0, 0.0, 20
     )
     np.testing.assert_allclose(found.cpu().flatten(), expected)
 

@@ -39,12 +39,6 @@ def apply_gamma(image: Tensor, gamma: float) -> Tensor:
     return image if gamma == 1 else image.clamp_min(1e-6) ** gamma
 
 
-def standardise(grey: Tensor) -> Tensor:
-    """Scale each image towards a standard deviation of ¼. Black stays black."""
-    variance = grey.var((1, 2, 3), correction=0, keepdim=True)
-    return grey * 0.25 * (variance + 1e-3).rsqrt()
-
-
 def noise_level(grey: Tensor) -> Tensor:
     """The standard deviation of each image's noise, as (B, 1, 1, 1).
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from .._presets import preset_settings, preset_weights
-from ._network import GradientNetwork
 from ._state import Schedule
 
 Result = TypeVar("Result")
@@ -46,9 +45,6 @@ class Configured(nn.Module):
         trained = self._trained(f"{part}.")
         tables = {name: trained.get(name, torch.zeros(shape)) for name in names}
         return Schedule(tables, set(idle), self.learnable, self.per_step)
-
-    def _network(self, part: str) -> GradientNetwork:
-        return GradientNetwork(self._trained(f"{part}.network."), self.learnable)
 
     def _trained(self, prefix: str) -> dict[str, Tensor]:
         arrays = preset_weights(self.preset) if self._pretrained else {}

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._checks import as_batch, as_kernels, full_precision, like
 from ..solvers.deconvolution import GAIN_STEPS, FinalGains, deconvolve
 from ._base import Configured, eagerly
+from ._network import GradientNetwork
 
 
 class Deconvolver(Configured):
@@ -40,7 +41,9 @@ class Deconvolver(Configured):
             "deconvolver.schedule", FinalGains._fields, (GAIN_STEPS,), idle
         )
         corrected = method == "admm" and self.settings.network_steps > 0
-        self.network = self._network("deconvolver") if corrected else None
+        self.network = (
+            GradientNetwork(self._trained("deconvolver.network."), learnable) if corrected else None
+        )
 
     def forward(self, blurred: Tensor, kernel: Tensor) -> Tensor:
         """The sharp images, in the shape and dtype of `blurred`."""

@@ -11,7 +11,7 @@ from .._checks import KernelSize, as_batch, check_kernel_size, full_precision
 from ..functional._kernels import fit_window
 from ..solvers.coarse_to_fine import Estimate, alternations, last
 from ..solvers.kernel_size import estimate_any_size
-from ..solvers.refinement import RefinementGains
+from ..solvers.refinement import GAIN_REFINEMENTS, RefinementGains
 from ..solvers.schedule import GAIN_TABLE, Gains, plan
 from ._base import Configured, eagerly
 from ._priors import as_step, is_scheduled, make_prior
@@ -48,10 +48,9 @@ class KernelEstimator(Configured):
         self.refinement_schedule = self._schedule(
             "estimator.refinement_schedule",
             names,
-            GAIN_TABLE,
+            (GAIN_REFINEMENTS,),
             () if self.settings.refinements else names,
         )
-        self.network = self._network("estimator") if self.settings.edge_network else None
 
     def forward(self, blurred: Tensor) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels."""
@@ -96,7 +95,7 @@ class KernelEstimator(Configured):
         check_kernel_size(size, batch)
         gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
         levels = plan(size, self.settings, *gains)
-        return alternations(batch, levels, self.settings, as_step(self.prior), self.network)
+        return alternations(batch, levels, self.settings, as_step(self.prior))
 
 
 def join_kernels(kernels: list[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""The one small network that both solvers use."""
+"""The small network that corrects the last steps of the final deconvolution."""
 
 import math
 

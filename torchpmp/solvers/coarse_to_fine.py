@@ -13,7 +13,7 @@ from ..functional._closed_form import ImageStep
 from ..functional._differences import differences
 from ..functional._fourier import to_spectrum
 from ..functional._kernels import centre, clean_up, normalise
-from ..functional._photometry import apply_gamma, luma, noise_level, standardise
+from ..functional._photometry import apply_gamma, luma, noise_level
 from ..functional._resampling import zoom
 from ..functional._thresholds import keep_strong
 from .edges import first_edge_threshold, select_edges
@@ -23,7 +23,7 @@ from .observation import Observation, observe
 from .refinement import refine
 from .region import highlights, informative_region
 from .schedule import LEVEL_RATIO, Level, Step
-from .unrolling import Network, run_step
+from .unrolling import run_step
 
 # (latent, patch_size, threshold, soft) -> latent
 LevelPrior = Callable[..., Tensor]
@@ -45,7 +45,6 @@ def alternations(
     levels: list[Level],
     settings: Settings,
     prior: LevelPrior,
-    network: Network | None,
 ) -> Iterator[Estimate]:
     """The estimate after each alternation, coarse to fine. The last kernel is the answer."""
     least = _KERNELS_A_REGION * levels[-1].kernel_size
@@ -54,8 +53,6 @@ def alternations(
     )
     lights = highlights(grey) if settings.skip_highlights else None
     grey = apply_gamma(grey, settings.gamma)
-    if settings.normalise_contrast:
-        grey = standardise(grey)
     noise = noise_level(grey)
     patch_size = max(int(settings.patch_fraction * sum(grey.shape[-2:]) / 2), 1)
 
@@ -77,7 +74,7 @@ def alternations(
             remaining -= 1
             run = partial(run_step, recompute=settings.checkpoint)
             if isinstance(step, Step):
-                alternate = partial(_alternate, seen, step, settings, level_prior, network)
+                alternate = partial(_alternate, seen, step, settings, level_prior)
                 kernel, latent, threshold = run(alternate, kernel, threshold)
             else:
                 kernel, latent = run(partial(refine, seen, step), kernel)
@@ -96,7 +93,6 @@ def _alternate(
     step: Step,
     settings: Settings,
     prior: LevelPrior,
-    network: Network | None,
     kernel: Tensor,
     threshold: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,13 +111,7 @@ def _alternate(
         shrink=compiled_keep_strong() if settings.compile_step else keep_strong,
     )
 
-    gradients = differences(latent)
-    edges, threshold = select_edges(seen.inside(gradients), threshold, step.edge_gain)
-    if network is not None:
-        # One more image step, at a penalty that only holds the noise down, brings back the
-        # detail and the ringing from which the network can tell how the kernel is wrong.
-        detailed = differences(solve.at(4e-3 + 100 * seen.noise.square())(gradients))
-        edges = edges + network(seen.inside(detailed), edges)
+    edges, threshold = select_edges(seen.inside(differences(latent)), threshold, step.edge_gain)
     if seen.usable is not None:
         edges = edges * seen.usable
 
@@ -131,8 +121,7 @@ def _alternate(
         solve.shape,
         kernel,
         step.kernel_weight,
-        step.kernel_smoothing * (0.2 + (seen.noise / 0.01).square()),  # noise speckles a kernel
-        step.kernel_sparsity if settings.kernel_sparsity else None,
+        seen.area * step.kernel_smoothing * (seen.noise / 0.01).square(),  # noise speckles a kernel
         settings.kernel_steps,
     )
     kernel = clean_up(kernel, step.tap_threshold, step.piece_threshold)

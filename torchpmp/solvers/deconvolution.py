@@ -11,9 +11,8 @@ from .region import informative_region
 from .saturation import deconvolve_saturated
 from .tiles import in_tiles
 from .total_variation import deconvolve_tv, remove_ringing
-from .unrolling import Network, run_step
+from .unrolling import Network, per_step, run_step
 
-# Per-step gains have this many entries, counted from the last step. Earlier steps share the end.
 GAIN_STEPS = 8
 _LUMA_STEPS_A_CHROMA_STEP = 3
 _CHROMA_WEIGHT = 2.0
@@ -56,9 +55,9 @@ def deconvolve(
 def _by_tv(
     blurred: Tensor, kernel: Tensor, noise: Tensor, settings: Settings, gains: FinalGains
 ) -> Tensor:
-    per_step = _per_step(gains, settings.deconvolution_steps)
-    weight = _tv_weight(noise, settings, per_step[-1])
-    penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(per_step)]
+    steps = per_step(gains, settings.deconvolution_steps)
+    weight = _tv_weight(noise, settings, steps[-1])
+    penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
     return run_step(
         deconvolve_tv, blurred, kernel, weight, penalties, recompute=settings.checkpoint
     )
@@ -80,7 +79,7 @@ def _by_admm(
             gain.data_penalty,
             network if index >= first_corrected else None,
         )
-        for index, gain in enumerate(_per_step(gains, settings.deconvolution_steps))
+        for index, gain in enumerate(per_step(gains, settings.deconvolution_steps))
     ]
     if blurred.shape[1] != 3:
         return deconvolve_admm(blurred, kernel, steps, clipped(blurred), settings.checkpoint)
@@ -99,8 +98,3 @@ def _by_admm(
 def _tv_weight(noise: Tensor, settings: Settings, gain: FinalGains) -> Tensor:
     from_noise = settings.noise_weight * gain.noise_weight * noise * (1 + 50 * noise)
     return settings.smoothness * (settings.tv_weight * gain.tv_weight + from_noise)
-
-
-def _per_step(gains: FinalGains, count: int) -> list[FinalGains]:
-    remaining = (min(index, GAIN_STEPS - 1) for index in reversed(range(count)))
-    return [FinalGains(*(vector[index] for vector in gains)) for index in remaining]

@@ -22,12 +22,13 @@ def fit_kernel(
     kernel: Tensor,
     weight: Tensor,
     smoothing: Tensor,
-    sparsity: Tensor | None,
     steps: int,
+    sparsity: Tensor | None = None,
 ) -> Tensor:
     """Minimise ‖k ⊗ edges − ∇B‖² + γ ‖k‖² + smoothing · ‖∇k‖² in the window of `kernel`.
 
     The spectra are those of the edges and of ∇B, padded with zeros to `shape` so that no lag wraps.
+    The search starts from a flat kernel; or, with `sparsity`, from `kernel`, which it also thins.
     """
     size = kernel.shape[-1]
     auto, cross = correlation_spectra(edge_spectrum, blurred_spectrum)

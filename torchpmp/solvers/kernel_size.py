@@ -1,69 +1,62 @@
 """Choosing the kernel's window for each image. This alone reads values back from the device."""
 
-import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
-from ..functional._resampling import offsets
+from ..functional._photometry import luma, noise_level
+from ..functional._resampling import shrink
 from .coarse_to_fine import Estimate, last
+from .region import informative_region
+from .witness import Witness
 
 # (images, kernel size) -> the estimates, coarse to fine
 Estimator = Callable[[Tensor, int], Iterator[Estimate]]
 
-_SMALLEST, _LARGEST = 7, 171
-_PROBE_TAPS = 25
-_MASS_HELD = 0.98
-_SETTLED = 0.7
+_WINDOWS = (13, 21, 31, 47, 71, 107, 161)
+_SMALLEST_SIDE = 14
+_TRIAL_SCALE = 0.5
+_JUDGED_SIDE = 800
+_SOFTNESS = 1.5
+_SPARSITY = 0.7  # exponent of the gradients' hyper-Laplacian distribution
+_PRICE_OF_WIDTH = 0.01  # log-likelihood a pixel that each wider window must gain
 
 
 def estimate_any_size(blurred: Tensor, estimator: Estimator) -> list[Tensor]:
-    """A (1, 1, n, n) kernel for each image, each in a window that suits it.
+    """A (1, 1, n, n) kernel for each image, each in the window that suits it.
 
-    The coarse levels of a wide window cost little and show how far the shake reaches. The window
-    closes in on that until the shake fills it, and then the estimate is made in full.
+    Every window is tried as far as half resolution, which costs little. The one whose kernel
+    makes the photo most likely is then estimated in full.
     """
     shortest = min(blurred.shape[-2:])
-    if shortest < 2 * _SMALLEST:  # too small to show its blur
+    if shortest < _SMALLEST_SIDE:  # too small to show its blur
         return list(blurred.new_ones(len(blurred), 1, 1, 1, 1))
-    sizes = [max(min(_LARGEST, shortest // 3 | 1), _SMALLEST)] * len(blurred)
-    unsettled = list(range(len(blurred)))
-    while unsettled:
-        groups, unsettled = _by_size(sizes, unsettled), []
-        for size, members in groups.items():
-            for member, needed in zip(members, _probe(blurred, members, size, estimator)):
-                sizes[member] = min(max(needed, _SMALLEST), size)
-                if size > _PROBE_TAPS and sizes[member] < _SETTLED * size:
-                    unsettled.append(member)
+    sizes = [size for size in _WINDOWS if size <= shortest / 4] or [shortest // 3 | 1]
+    choices = _best_windows(blurred, sizes, estimator) if sizes[1:] else sizes * len(blurred)
 
     kernels: dict[int, Tensor] = {}
-    for size, members in _by_size(sizes, list(range(len(blurred)))).items():
-        found = last(estimator(_select(blurred, members), size)).kernel
-        kernels |= zip(members, found.split(1))
+    for size in set(choices):
+        members = [index for index, choice in enumerate(choices) if choice == size]
+        images = blurred if len(members) == len(blurred) else blurred[members]
+        kernels |= zip(members, last(estimator(images, size)).kernel.split(1))
     return [kernels[index] for index in range(len(blurred))]
 
 
-def _probe(blurred: Tensor, members: list[int], size: int, estimator: Estimator) -> list[int]:
-    """The window that each image needs, as far as a coarse estimate in this one can tell."""
-    for estimate in estimator(_select(blurred.detach(), members), size):
-        if estimate.kernel.shape[-1] > _PROBE_TAPS:
-            break
-    kernel = estimate.kernel.detach().nan_to_num()
-    radii = offsets(kernel.shape[-1], kernel).abs()
-    distances = torch.maximum(radii[:, None], radii)
-    held = (kernel * (distances <= radii.unique()[:, None, None])).sum((2, 3))
-    reaches = (held < _MASS_HELD).sum(1).tolist()
-    return [2 * math.ceil((1.15 * reach + 1.5) / estimate.scale) + 1 for reach in reaches]
-
-
-def _by_size(sizes: list[int], members: list[int]) -> dict[int, list[int]]:
-    groups = defaultdict(list)
-    for member in members:
-        groups[sizes[member]].append(member)
-    return groups
-
-
-def _select(images: Tensor, members: list[int]) -> Tensor:
-    return images if members == list(range(len(images))) else images[members]  # spare a large copy
+@torch.no_grad()  # only whole numbers come out
+def _best_windows(blurred: Tensor, sizes: list[int], estimator: Estimator) -> list[int]:
+    grey = informative_region(luma(blurred), _JUDGED_SIDE)
+    trials = [
+        last(takewhile(lambda step: step.scale < 1.01 * _TRIAL_SCALE, estimator(grey, size))).kernel
+        for size in sizes
+    ]
+    widest = trials[-1].shape[-2:]
+    witness = Witness(shrink(grey, _TRIAL_SCALE), 0.4 * noise_level(grey), widest)
+    rim = widest[0] // 4
+    costs = []
+    for index, kernel in enumerate(trials):
+        energy = witness.undone(kernel, _SOFTNESS)[..., rim:-rim, rim:-rim]
+        size = (energy + 1e-12).pow(_SPARSITY / 2).mean((1, 2, 3))
+        costs.append(size.log() / _SPARSITY + index * _PRICE_OF_WIDTH)
+    return [sizes[index] for index in torch.stack(costs).argmin(0).tolist()]

@@ -9,6 +9,8 @@ from ..functional._differences import inner_differences
 from ..functional._fourier import to_spectrum
 from ..functional._resampling import shrink
 
+_UNIT_AREA = 144**2
+
 
 class Observation(NamedTuple):
     """What stays fixed through a level."""
@@ -18,6 +20,7 @@ class Observation(NamedTuple):
     gradient_spectrum: Tensor  # F(∇B)
     usable: Tensor | None  # zero at the gradients near highlights
     noise: Tensor
+    area: float  # factor on the weights that keep a kernel smooth
 
     def inside(self, gradients: Tensor) -> Tensor:
         """The gradients that lie between two pixels of the image, and not in its extension."""
@@ -25,10 +28,19 @@ class Observation(NamedTuple):
 
 
 def observe(
-    grey: Tensor, highlights: Tensor | None, noise: Tensor, scale: float, kernel_size: int
+    grey: Tensor,
+    highlights: Tensor | None,
+    noise: Tensor,
+    scale: float,
+    kernel_size: int,
 ) -> Observation:
     image = shrink(grey, scale)
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
-    spectrum = to_spectrum(inner_differences(image), periodic.shape[-2:])
+
     usable = None if highlights is None else 1 - shrink(highlights, scale)[:, None, :, :-1, :-1]
-    return Observation(image, periodic, spectrum, usable, noise * scale)
+    gradients = inner_differences(image)
+    spectrum = to_spectrum(gradients if usable is None else gradients * usable, periodic.shape[-2:])
+    # The latent image echoes the last kernel's faults in every pixel, so more pixels do not
+    # average them out, and a fixed weight would let a large image's kernel break into beads.
+    area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
+    return Observation(image, periodic, spectrum, usable, noise * scale, area)

@@ -19,13 +19,14 @@ from .admm import admm_step, deconvolve_admm
 from .kernel import fit_kernel
 from .observation import Observation
 
+GAIN_REFINEMENTS = 4
 _TV_STEPS = 4
 _KERNEL_STEPS = 10
 _LIGHTEST_PIECE = 0.02
 
 
 class RefinementGains(NamedTuple):
-    """Positive factors on the weights below."""
+    """Positive factors on the weights below, each a vector of `GAIN_REFINEMENTS`."""
 
     tv_weight: Tensor
     noise_weight: Tensor
@@ -57,10 +58,10 @@ def refine(seen: Observation, gain: RefinementGains, kernel: Tensor) -> tuple[Te
         target,
         shape,
         scale * kernel,
-        0.7 * gain.kernel_weight,
-        0.7 * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
-        2e-3 * gain.kernel_sparsity,
+        0.7 * seen.area * gain.kernel_weight,
+        0.7 * seen.area * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
         _KERNEL_STEPS,
+        sparsity=2e-3 * gain.kernel_sparsity,
     )
     return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
 

@@ -1,13 +1,14 @@
 """The weights of every alternation: the settings' decaying values times learnable gains."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._settings import Settings
 from .refinement import RefinementGains
+from .unrolling import per_step
 
 LEVEL_RATIO = math.sqrt(0.5)
 # Per-step gains are tables of this shape: levels from the finest, alternations from the last.
@@ -16,6 +17,7 @@ GAIN_TABLE = (4, 3)
 MAX_PENALTY = 1e5
 _COARSEST_SIZE = 5
 _DECAY = 1.1
+_REFINED_LEVELS = 3
 _MIN_MINIMA_THRESHOLD = 0.01
 
 
@@ -30,12 +32,8 @@ class Gains(NamedTuple):
     edge_threshold: Tensor
     kernel_weight: Tensor
     kernel_smoothing: Tensor
-    kernel_sparsity: Tensor
     tap_threshold: Tensor
     piece_threshold: Tensor
-
-
-Tables = TypeVar("Tables", Gains, RefinementGains)
 
 
 class Step(NamedTuple):
@@ -48,7 +46,6 @@ class Step(NamedTuple):
     edge_gain: Tensor  # on t, which comes from the image
     kernel_weight: Tensor  # γ
     kernel_smoothing: Tensor
-    kernel_sparsity: Tensor
     tap_threshold: Tensor
     piece_threshold: Tensor
 
@@ -69,20 +66,15 @@ def plan(
     count = max(math.floor(math.log(_COARSEST_SIZE / kernel_size, LEVEL_RATIO) + 1e-9) + 1, 1)
     levels = []
     for order, depth in enumerate(reversed(range(count))):
+        stride = 2 if depth < settings.short_levels else 1
+        indices = range(0, settings.alternations, stride)
+        done = order * settings.alternations
         steps: list[Step | RefinementGains] = [
-            _step(
-                settings,
-                _look_up(gains, depth, remaining),
-                order * settings.alternations + index,
-                index,
-            )
-            for index, remaining in enumerate(reversed(range(settings.alternations)))
+            _step(settings, _look_up(gains, depth, remaining), done + index, index, stride)
+            for index, remaining in zip(indices, reversed(range(len(indices))))
         ]
-        refinements = min(settings.refinements, 1) if depth else settings.refinements
-        steps += [
-            _look_up(refinement_gains, depth, remaining)
-            for remaining in reversed(range(refinements))
-        ]
+        if depth < _REFINED_LEVELS:
+            steps += per_step(refinement_gains, settings.refinements // (2 if depth else 1))
         scale = LEVEL_RATIO**depth
         size = math.ceil(kernel_size * scale - 1e-9) | 1
         levels.append(Level(scale, size, depth + 1 >= count / 2, steps))
@@ -95,12 +87,12 @@ def growing(start: float, growth: float, limit: float) -> list[float]:
     return [start * growth**index for index in range(count)]
 
 
-def _look_up(gains: Tables, depth: int, remaining: int) -> Tables:
+def _look_up(gains: Gains, depth: int, remaining: int) -> Gains:
     cell = min(depth, GAIN_TABLE[0] - 1), min(remaining, GAIN_TABLE[1] - 1)
-    return type(gains)(*(table[cell] for table in gains))
+    return Gains(*(table[cell] for table in gains))
 
 
-def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
+def _step(settings: Settings, gain: Gains, done: int, index: int, stride: int) -> Step:
     """The weights after `done` alternations in all, of which `index` were at this level."""
     mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
     floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
@@ -109,7 +101,7 @@ def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
     first = 2 * gain.penalty
     # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
     growth = settings.penalty_growth ** (gain.penalty_growth**0.25)
-    exponents = torch.arange(count, device=growth.device)
+    exponents = torch.arange(0, count, stride, device=growth.device)
     return Step(
         gradient_weight=mu * gain.gradient_weight,
         noise_rejection=settings.noise_rejection * gain.noise_rejection,
@@ -118,7 +110,6 @@ def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
         edge_gain=gain.edge_threshold / _DECAY**index,
         kernel_weight=settings.kernel_weight * gain.kernel_weight,
         kernel_smoothing=settings.kernel_smoothing * gain.kernel_smoothing,
-        kernel_sparsity=settings.kernel_sparsity * gain.kernel_sparsity,
         tap_threshold=(settings.tap_threshold * gain.tap_threshold).clamp_max(1),
         piece_threshold=settings.piece_threshold * gain.piece_threshold,
     )

@@ -8,8 +8,20 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 Result = TypeVar("Result")
+Vectors = TypeVar("Vectors", bound=tuple[Tensor, ...])
 # (detailed gradients, sparse gradients) -> a correction to the sparse ones
 Network = Callable[[Tensor, Tensor], Tensor]
+
+
+def per_step(gains: Vectors, count: int) -> list[Vectors]:
+    """The gains of each of `count` steps, from a named tuple of vectors.
+
+    A vector is counted from the last step, and steps beyond its length share its end.
+    """
+    return [
+        type(gains)(*(vector[min(remaining, len(vector) - 1)] for vector in gains))
+        for remaining in reversed(range(count))
+    ]
 
 
 def run_step(step: Callable[..., Result], *arguments: Any, recompute: bool) -> Result:

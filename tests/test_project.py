@@ -1,0 +1,92 @@
+"""The shape of the package, and the examples in its manual."""
+
+import ast
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import torchpmp
+from tests.scenes import photo, save, shaken
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A room may import from itself and from the floors below it.
+FLOORS = [
+    {"functional", "_settings", "_checks", "_atomic", "_weights"},
+    {"solvers", "_presets"},
+    {"nn"},
+    {"api"},
+    {"io"},
+    {"training", "evaluation"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def test_imports_point_one_way():
+    floor = {room: level for level, rooms in enumerate(FLOORS) for room in rooms}
+    for path in (ROOT / "torchpmp").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                name = resolve_name("." * node.level + node.module, ".".join(parts[:-1]))
+                _, room, *inside = name.split(".")
+                assert room == parts[1] or floor[room] < floor[parts[1]], (path, name)
+                assert not (room == "io" != parts[1] and inside), (path, name)
+
+
+def test_importing_loads_no_plotting_file_or_command_library():
+    code = (
+        "import sys, torch; old = set(sys.modules); import torchpmp; print(*set(sys.modules) - old)"
+    )
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    loaded = {name.split(".")[0] for name in output.stdout.split()}
+    assert loaded - set(sys.stdlib_module_names) == {"torchpmp"}
+
+
+def test_the_weights_are_there_and_small():
+    sizes = {path.stem: path.stat().st_size for path in (ROOT / "torchpmp/weights").iterdir()}
+    assert sizes.keys() == {"default", "fast"}
+    assert sum(sizes.values()) < 10**6
+    for name in sizes:
+        stored = torchpmp.load_weights(ROOT / f"torchpmp/weights/{name}.safetensors")
+        assert stored.settings == torchpmp.PMPDeblur(preset=name).settings
+
+
+def test_every_setting_is_documented():
+    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for field in fields(torchpmp.Settings):
+        assert f"{field.name}:" in torchpmp.Settings.__doc__
+        assert f"`{field.name}`" in manual
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(photo(96), tmp_path / "photos/a.png")
+    save(shaken()[0], tmp_path / "shaken.jpg")
+    exec("\n".join(examples(page)), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_in_the_manual_parse(page):
+    from torchpmp.cli import build_parser
+
+    text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+    for line in re.findall(
+        r"(?:^|&& |-m )torchpmp ([a-z][^#\n`]*)(?:#.*)?$",
+        "\n".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)),
+        re.MULTILINE,
+    ):
+        assert build_parser().parse_args(line.split()).command == line.split()[0]
