@@ -81,7 +81,7 @@ def test_checkpointing_saves_less_and_gives_the_same_gradients(device):
 
 def test_truncation_reaches_only_the_last_alternations(device):
     blurred, sharp, _ = shaken(48, 9, device=device)
-    layer = PMPDeblur(9, learnable=True, backprop_alternations=2).to(device)
+    layer = PMPDeblur(9, learnable=True, backprop_alternations=2, refinements=0).to(device)
     (layer(blurred) - sharp).square().mean().backward()
     assert layer.estimator.schedule.kernel_weight.grad.nonzero().tolist() == [[0, 0], [0, 1]]
 

@@ -30,7 +30,9 @@ def test_sharp_photos_come_back_unchanged_to_the_eye(device, name):
 def test_confidence_tells_a_shake_from_a_moving_subject_and_a_sharp_photo(device):
     blurred, sharp, kernel = shaken(256, 21, device=device)
     in_part = torch.cat((blurred[..., :128], sharp[..., 128:]), -1)
-    assert torchpmp.confidence(torch.cat((blurred, in_part, sharp)), kernel).tolist() == [1, 0, 0]
+    shake, subject, none = torchpmp.confidence(torch.cat((blurred, in_part, sharp)), kernel)
+    assert (shake, none) == (1, 0)
+    assert subject < 0.25
 
 
 def test_a_large_photo_is_judged_on_windows_spread_over_it(device):

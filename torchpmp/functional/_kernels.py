@@ -41,7 +41,7 @@ def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> 
     # as a light piece of its own.
     faint = kernel.detach().relu() * (strong == 0)
     gate = reaches(faint.clone(), mass)
-    return normalise(kept + faint * (gate - gate.detach()))
+    return normalise(kept) + faint * (gate - gate.detach())
 
 
 def centre_of_mass(kernel: Tensor) -> tuple[Tensor, Tensor]:

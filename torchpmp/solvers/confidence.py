@@ -13,17 +13,19 @@ from ..functional._photometry import luma, noise_level
 from .region import highlights
 from .witness import Witness
 
-# Where each measure takes confidence from 0 to 1. Set on synthetic shake, sharp photos, and photos
+# Where each measure goes from 0 to 1. Set on synthetic shake, sharp photos, and photos
 # that are blurred in part.
 _EVIDENCE_RAMP = (0.04, 0.14)
 _MISFIT_RAMP = (0.16, 0.07)
+_CRISPNESS_RAMP = (0.6, 0.78)
+_CORE_RAMP = (0.2, 0.3)
 _BLOCK = 32
 _SMALLEST_SIDE = 8
 _WINDOW = 400
 
 
 def kernel_confidence(blurred: Tensor, kernel: Tensor) -> Tensor:
-    """(B,) in [0, 1]: high if undoing the kernel helps, and no part of the photo defies it."""
+    """(B,) in [0, 1]: high if the photo is soft, and the kernel helps and fits everywhere."""
     if min(blurred.shape[-2:]) < _SMALLEST_SIDE:
         return blurred.new_zeros(len(blurred))
     grey = _windows(luma(blurred), 3 * max(kernel.shape[-2:]))
@@ -31,7 +33,20 @@ def kernel_confidence(blurred: Tensor, kernel: Tensor) -> Tensor:
     block = min(_BLOCK, (min(grey.shape[-2:]) - 1) // 4 * 2)
     helps = _ramp(_evidence(witness, kernel, block), *_EVIDENCE_RAMP)
     fits = _ramp(_misfit(witness, kernel, block, highlights(grey)), *_MISFIT_RAMP)
-    return (helps * fits).nan_to_num()
+    # A sharp photo yields a kernel with a bright core and some haze, which would only add halos.
+    core = 9 * avg_pool2d(kernel, 3, 1, 1).amax((1, 2, 3))
+    sharp = _ramp(_crispness(grey, witness.noise), *_CRISPNESS_RAMP) * _ramp(core, *_CORE_RAMP)
+    return (helps * fits * (1 - sharp)).nan_to_num()
+
+
+def _crispness(grey: Tensor, noise: Tensor) -> Tensor:
+    """Energy of second differences over that of first ones, less noise, along the softer axis."""
+    ratios = []
+    for axis in PLANE:
+        first, second = (grey.diff(order, axis).square().mean((1, 2, 3)) for order in (1, 2))
+        variance = noise.flatten().square()
+        ratios.append((second - 6 * variance) / (first - 2 * variance).clamp_min(1e-7))
+    return torch.minimum(*ratios)
 
 
 def _evidence(witness: Witness, kernel: Tensor, block: int) -> Tensor:

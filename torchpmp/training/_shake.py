@@ -18,7 +18,7 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     Each is the trace of a smooth random path, travelled at an uneven speed. It has its centre of
     mass at the origin, and reaches between a seventh and all of the way to the window's edge.
 
-    >>> shake_kernels(2, 15, seed=1).sum((1, 2, 3))
+    >>> shake_kernels(2, 15, seed=1).sum((1, 2, 3)).round(decimals=5)
     tensor([1., 1.])
     """
     check_kernel_size(size)
