@@ -4,17 +4,19 @@ import torch
 from scipy import ndimage
 
 import torchpmp
-from tests.scenes import gain, shaken, shaken_batch
+from tests.scenes import gain, shaken_batch
 
 
 @pytest.mark.parametrize("name", ["astronaut", "camera"])
 def test_a_synthetic_blur_is_recovered(device, preset, name):
-    blurred, sharp, _ = shaken(192, 15, name=name, device=device)
+    blurred, sharp, _ = shaken_batch(3, 192, 15, name=name, device=device)
     image, kernel = torchpmp.deblur(blurred, 15, preset)
-    assert gain(image, blurred, sharp) > 3
-    assert kernel.shape == (1, 1, 15, 15)
+    worst, median, _ = sorted(map(gain, image[:, None], blurred[:, None], sharp[:, None]))
+    assert worst > 0
+    assert median > 4
+    assert kernel.shape == (3, 1, 15, 15)
     assert kernel.min() >= 0
-    assert kernel.sum().item() == pytest.approx(1)
+    assert kernel.sum((1, 2, 3)).tolist() == pytest.approx([1] * 3)
 
 
 def test_a_batch_equals_its_images(device, preset):
