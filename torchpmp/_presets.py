@@ -29,7 +29,7 @@ PRESETS = {
     "paper": Settings(),
     "default": _DEFAULT,
     "fast": replace(
-        _DEFAULT, region_size=320, refinements=3, deconvolution_steps=3, network_steps=1
+        _DEFAULT, region_size=288, refinements=3, deconvolution_steps=3, network_steps=1
     ),
 }
 
