@@ -1,4 +1,4 @@
-"""Time and memory: python -m tests.benchmark speed|batch|compile|depth|large [--device cuda]
+"""Time and memory: python -m tests.benchmark speed|batch|depth|large [--device cuda]
 
 Run it on an idle machine. A unit is the best time of an rfft2 and an irfft2 at 896×896.
 """
@@ -62,15 +62,6 @@ def batch(device):
         )
 
 
-def compile_step(device):
-    torch.set_num_threads(1)
-    blurred = shaken(800, 51, device=device)[0]
-    for compiled in (False, True):
-        estimator = torchpmp.KernelEstimator(51, compile_step=compiled)
-        first, later = best_time(estimator, blurred, runs=1), best_time(estimator, blurred)
-        print(f"compile_step={compiled}: first call {first:.1f} s, then {later:.2f} s")
-
-
 def training_step(device, settings):
     blurred, sharp, _ = shaken_batch(4, 256, 31, device=device)
     layer = torchpmp.PMPDeblur(31, learnable=True, **settings).to(device)
@@ -100,7 +91,7 @@ def large(device):
 
 
 if __name__ == "__main__":
-    jobs = {"speed": speed, "batch": batch, "compile": compile_step, "depth": depth, "large": large}
+    jobs = {"speed": speed, "batch": batch, "depth": depth, "large": large}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--device", default="cpu")

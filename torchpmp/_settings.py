@@ -46,7 +46,6 @@ class Settings:
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each step in the backward pass, to save memory.
         backprop_alternations: Backpropagate through only this many of the last alternations.
-        compile_step: Fuse the gradient threshold with `torch.compile`.
     """
 
     gamma: float = 1.0
@@ -85,7 +84,6 @@ class Settings:
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None
-    compile_step: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -137,7 +137,8 @@ def test_two_processes_share_the_files_and_outlast_a_failure(torchrun, tmp_path)
     (tmp_path / "in/bad.png").touch()
     result = torchrun(f"deblur in -o out {QUICK}")
     assert result.returncode != 0
-    assert result.stdout == "3 restored, 1 failed\n"
+    # Some versions of gloo announce themselves on standard output.
+    assert re.findall(r"\d+ restored.*", result.stdout) == ["3 restored, 1 failed"]
     assert files(tmp_path / "out") == ["0.png", "1.png", "2.png"]
 
 

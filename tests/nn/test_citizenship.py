@@ -94,15 +94,6 @@ def test_a_model_that_holds_the_layer_compiles(blurred):
     torch.testing.assert_close(torch.compile(model)(blurred), model(blurred))
 
 
-def test_the_compiled_step_gives_the_same_result(blurred):
-    with torch.no_grad():
-        fused, plain = (
-            PMPDeblur(7, "fast", compile_step=on).estimator(blurred.double())
-            for on in (True, False)
-        )
-    torch.testing.assert_close(fused, plain)
-
-
 def test_repr_shows_what_was_changed():
     text = repr(PMPDeblur(15, "fast", smoothness=2))
     assert "kernel_size=15, preset='fast', learnable=False, smoothness=2" in text

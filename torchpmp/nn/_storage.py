@@ -13,7 +13,7 @@ from ._deblur import PMPDeblur
 from ._priors import NAMED_PRIORS
 
 # How a layer was trained says nothing about how it should run.
-_NOT_STORED = {"detach_kernel", "checkpoint", "backprop_alternations", "compile_step"}
+_NOT_STORED = {"detach_kernel", "checkpoint", "backprop_alternations"}
 
 
 def save_weights(layer: PMPDeblur, path: str | Path) -> None:

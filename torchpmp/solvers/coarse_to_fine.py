@@ -15,10 +15,9 @@ from ..functional._fourier import to_spectrum
 from ..functional._kernels import centre, clean_up, normalise
 from ..functional._photometry import apply_gamma, luma, noise_level
 from ..functional._resampling import zoom
-from ..functional._thresholds import keep_strong
 from .edges import first_edge_threshold, select_edges
 from .kernel import fit_kernel
-from .latent import by_half_quadratic, by_thresholding, compiled_keep_strong
+from .latent import by_half_quadratic, by_thresholding
 from .observation import Observation, observe
 from .refinement import refine
 from .region import highlights, informative_region
@@ -108,7 +107,6 @@ def _alternate(
         [weight * penalty for penalty in step.penalties],
         inner_steps=settings.inner_steps,
         prior=partial(prior, threshold=step.minima_threshold),
-        shrink=compiled_keep_strong() if settings.compile_step else keep_strong,
     )
 
     edges, threshold = select_edges(seen.inside(differences(latent)), threshold, step.edge_gain)

@@ -1,7 +1,6 @@
 """The latent image for a given kernel: Algorithms 1 and 3. Images here are already periodic."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -47,7 +46,6 @@ def by_half_quadratic(
     *,
     inner_steps: int = 1,
     prior: Prior | None = None,
-    shrink: Shrink = keep_strong,
 ) -> Tensor:
     """Algorithm 3, where the prior's pixels enter the image step as a penalty.
 
@@ -59,7 +57,7 @@ def by_half_quadratic(
         target = latent if prior is None else prior(latent)  # Pᵀ(Z), (23)
         pinned = target != latent
         for penalty in penalties:
-            gradients = shrink(differences(latent), _ratio(weight, penalty))  # (24)
+            gradients = keep_strong(differences(latent), _ratio(weight, penalty))  # (24)
             pull = differences_adjoint(gradients)
             spectrum = solve.spectrum_at(penalty, rho)
             for _ in range(inner_steps):
@@ -72,9 +70,3 @@ def _ratio(weight: Tensor | float, penalty: Tensor | float) -> Tensor | float:
     """μ / β. One for each image needs a fifth axis to meet the gradients."""
     ratio = weight / penalty
     return ratio[..., None] if isinstance(ratio, Tensor) and ratio.ndim else ratio
-
-
-@cache
-def compiled_keep_strong() -> Shrink:
-    """Equation 16 fused into one pass by `torch.compile`."""
-    return torch.compile(keep_strong, dynamic=True)
