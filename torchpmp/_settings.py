@@ -16,7 +16,7 @@ class Settings:
             to five kernel sizes. None takes the whole image.
         skip_highlights: Keep clipped highlights out of the kernel step.
         alternations: Latent and kernel steps at each level (max_iter).
-        short_levels: How many of the finest levels skip every other alternation and β.
+        short_levels: How many of the finest levels skip every other alternation.
         latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
         gradient_weight: First weight of the L0 gradient prior (μ). More keeps fewer edges.
         min_gradient_weight: Where the decay of μ stops.
@@ -24,14 +24,19 @@ class Settings:
         penalty_growth: Factor from one β to the next (a).
         penalty_steps: Number of values of β. None goes on to β = 1e5.
         inner_steps: Steps at each β (J).
+        clip_latent: Hold the latent image between black and white after each prior step.
         minima_threshold: First threshold of the patch minima (λ).
         patch_fraction: Patch size (r) over the mean side of the image.
         edge_count: Edges kept in each orientation, for each pixel of kernel size.
+        balance_edges: Count those edges anew at each level, in its latent image; give busy places
+            less say; and leave out the border.
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
         kernel_steps: Conjugate-gradient steps of the kernel step.
+        kernel_network: Let a small network correct the result of each kernel step.
         tap_threshold: Taps below this fraction of the peak are dropped.
         piece_threshold: Connected pieces of the kernel lighter than this are dropped.
+        spare_tails: Centre the kernel only as far as keeps its tails inside the window.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
             The two levels before it get half as many.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
@@ -61,15 +66,19 @@ class Settings:
     penalty_growth: float = 2.0
     penalty_steps: int | None = None
     inner_steps: int = 3
+    clip_latent: bool = False
     minima_threshold: float = 0.1
     patch_fraction: float = 0.025
 
     edge_count: float = 20.0
+    balance_edges: bool = False
     kernel_weight: float = 2.0
     kernel_smoothing: float = 0.0
     kernel_steps: int = 20
+    kernel_network: bool = False
     tap_threshold: float = 0.05
     piece_threshold: float = 0.1
+    spare_tails: bool = False
     refinements: int = 0
 
     deconvolution: Literal["tv", "admm", "saturated"] = "tv"

@@ -8,6 +8,7 @@ from torch import Tensor
 from ._checks import KernelSize, as_batch, as_kernels, full_precision, like
 from .functional._borders import convolve
 from .nn import Deblurred, Deconvolver, KernelEstimator, PMPDeblur, load_weights
+from .nn._network import judge
 from .solvers.confidence import kernel_confidence
 
 
@@ -90,4 +91,4 @@ def confidence(blurred: Tensor, kernel: Tensor) -> Tensor:
     if len(batch) == 0:
         return blurred.new_zeros(0)
     with full_precision(batch):
-        return kernel_confidence(batch, kernels).to(blurred.dtype)
+        return kernel_confidence(batch, kernels, judge).to(blurred.dtype)

@@ -16,6 +16,17 @@ def blurred(device):
     return shaken(48, 7, device=device)[0]
 
 
+@pytest.fixture(scope="module")
+def absent_device():
+    """A device whose tensors hold no values. Older torch needs a driver even to fake CUDA."""
+    try:
+        with FakeTensorMode():
+            torch.empty(1, device="cuda")[0]
+    except RuntimeError:
+        return "meta"
+    return "cuda"
+
+
 def test_copies_give_the_same_result(blurred):
     layer = PMPDeblur(7, "fast", True).to(blurred.device)
     nn.init.constant_(layer.deconvolver.schedule.tv_weight, 2)
@@ -80,11 +91,11 @@ def test_global_random_state_is_left_alone(blurred):
         {"prior": "dark_channel", "latent_solver": "half_quadratic", "alternations": 1},
     ],
 )
-def test_nothing_is_read_back_from_the_device(preset, settings):
+def test_nothing_is_read_back_from_the_device(preset, settings, absent_device):
     with FakeTensorMode(), torch.no_grad():
         layer = PMPDeblur(9, preset, **{"alternations": 2, "penalty_steps": 2, **settings})
-        image, kernel = layer.deblur(torch.rand(2, 3, 64, 60, device="cuda"))
-    assert image.device.type == kernel.device.type == "cuda"
+        image, kernel = layer.deblur(torch.rand(2, 3, 64, 60, device=absent_device))
+    assert image.device.type == kernel.device.type == absent_device
     assert image.shape == (2, 3, 64, 60)
 
 

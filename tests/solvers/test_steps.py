@@ -9,7 +9,7 @@ from tests.dense import circular_matrix, difference_matrix, matrix_of
 from torchpmp import DarkChannelPrior, PatchMinimaPrior, Settings
 from torchpmp.functional._closed_form import ImageStep
 from torchpmp.solvers import edges, latent, schedule
-from torchpmp.solvers.kernel import fit_kernel
+from torchpmp.solvers.kernel import KernelStep
 from torchpmp.solvers.region import highlights, informative_region
 
 SHAPE = (6, 7)
@@ -74,10 +74,8 @@ def test_kernel_step_matches_a_dense_solve_on_the_window(device):
     b = np.pad(blurred[0, 0], ((0, 0), (1, 1), (1, 1))).ravel()
     expected = np.linalg.solve(a.T @ a + 2 * np.eye(9), a.T @ b)
     spectrum = torch.fft.rfft2(blurred.to(device), (12, 12))
-    window = torch.zeros(1, 1, 3, 3, dtype=torch.float64, device=device)
-    found = fit_kernel(
-        torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), window, 2.0, 0.0, 20
-    )
+    step = KernelStep(torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), 3, 2.0, 0.0)
+    found = step.from_flat(20)
     np.testing.assert_allclose(found.cpu().flatten(), expected)
 
 

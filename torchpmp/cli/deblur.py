@@ -11,7 +11,6 @@ from torch import Tensor, distributed
 from tqdm import tqdm
 
 from .._atomic import write_atomically
-from ..api import confidence
 from ..evaluation._figures import report_figure
 from ..io import Photo, encode_kernel, encode_photo, format_for, read_kernel, read_photo, to_rgb
 from ..nn import PMPDeblur
@@ -66,9 +65,8 @@ def run(options: argparse.Namespace) -> int:
             for batch in _batches(worker.read(mine, options), process.device):
                 worker.restore(batch)
         counts = torch.tensor([worker.outcomes[name] for name in _OUTCOMES], device=process.device)
-        if (
-            process.world_size > 1
-        ):  # also holds back a failure, on which torchrun would end the rest
+        # This also holds back a failure, on which torchrun would end the other processes.
+        if process.world_size > 1:
             distributed.all_reduce(counts)
     totals = dict(zip(_OUTCOMES, counts.tolist()))
     if process.rank == 0 and not (len(jobs) == 1 and totals["failed"]):
@@ -92,9 +90,8 @@ class _Worker:
                 continue
             try:
                 photo = read_photo(job.source)
-                for (
-                    path
-                ) in job.outputs:  # the image comes last, so extras alone are unfinished work
+                # The image is written last, so extras alone are unfinished work.
+                for path in job.outputs:
                     shared.check_output(path, options.overwrite or options.skip_existing)
             except shared.USER_ERRORS as error:
                 self._fail(error)
@@ -127,13 +124,11 @@ class _Worker:
     def _solve(self, pixels: list[Tensor]) -> list[tuple[Tensor, Tensor, float]]:
         blurred = (torch.stack(pixels) if pixels[1:] else pixels[0][None]).to(self.device)
         if self.kernel is None:
-            images, kernels = self.layer.deblur(blurred)
+            (images, kernels), trust = self.layer._deblur(blurred)
         else:
             kernels = self.kernel.to(self.device).expand(len(blurred), -1, -1, -1)
-            images = self.layer.deconvolver(blurred, kernels)
-        gentle = self.layer.settings.fall_back
-        trust = confidence(blurred, kernels).tolist() if gentle else [1.0] * len(blurred)
-        return list(zip(images.cpu(), kernels.cpu(), trust))
+            images, trust = self.layer.deconvolver(blurred, kernels), torch.ones(len(blurred))
+        return list(zip(images.cpu(), kernels.cpu(), trust.tolist()))
 
     def _fail(self, error: BaseException) -> None:
         shared.complain(error)

@@ -36,12 +36,17 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
     height, width = image.shape[-2:]
     shape = fast_shape(image, kernel.shape[-2:])
     top, left = kernel.shape[-2] // 2, kernel.shape[-1] // 2
-    # Indexing, because the backward pass of `pad` in replicate mode is not deterministic on CUDA.
-    rows = (torch.arange(shape[0], device=image.device) - top).clamp(0, height - 1)
-    columns = (torch.arange(shape[1], device=image.device) - left).clamp(0, width - 1)
-    extended = image.index_select(-2, rows).index_select(-1, columns)
+    extended = repeat_edges(image, top, left, shape)
     blurred = apply_transfer(extended, kernel_to_transfer(kernel, shape))
     return blurred[..., top : top + height, left : left + width]
+
+
+def repeat_edges(image: Tensor, top: int, left: int, shape: Sequence[int]) -> Tensor:
+    """The image at (top, left) in a larger one of `shape`, its edge pixels repeated outwards."""
+    # Indexing, because the backward pass of `pad` in replicate mode is not deterministic on CUDA.
+    rows = (torch.arange(shape[0], device=image.device) - top).clamp(0, image.shape[-2] - 1)
+    columns = (torch.arange(shape[1], device=image.device) - left).clamp(0, image.shape[-1] - 1)
+    return image.index_select(-2, rows).index_select(-1, columns)
 
 
 def pad_to(image: Tensor, shape: Sequence[int]) -> Tensor:

@@ -9,6 +9,7 @@ from ._resampling import offsets, translate
 from ._thresholds import reaches
 
 PLANE = (-2, -1)
+_TAIL = 0.004  # of the mass, which may lie beyond a kernel's ends
 
 
 def identity_like(kernel: Tensor) -> Tensor:
@@ -61,10 +62,31 @@ def spread(kernel: Tensor) -> Tensor:
     return (kernel * distances).sum(PLANE, keepdim=True).sqrt()
 
 
-def centre(kernel: Tensor) -> Tensor:
-    """Move the centre of mass to the origin, by whole pixels."""
-    down, right = centre_of_mass(kernel.detach())
-    return normalise(translate(kernel, -down.round(), -right.round()))
+def centre(kernel: Tensor, room: float | None = None) -> Tensor:
+    """Move the centre of mass to the origin, by whole pixels.
+
+    With `room`, only as far as leaves that many pixels between the kernel's tails and its window's
+    edges, or as many as the window allows.
+    """
+    taps = kernel.detach()
+    down, right = (-offset for offset in centre_of_mass(taps))
+    if room is not None:
+        down, right = (
+            _sparing_tails(down, taps.sum(-1), room),
+            _sparing_tails(right, taps.sum(-2), room),
+        )
+    return normalise(translate(kernel, down.round(), right.round()))
+
+
+def _sparing_tails(shift: Tensor, profile: Tensor, room: float) -> Tensor:
+    # A product, because `cumsum` is not deterministic on CUDA.
+    places = offsets(profile.shape[-1], profile)
+    before, after = (
+        (profile @ order.to(profile.dtype) < _TAIL).sum(-1, keepdim=True)[..., None]
+        for order in (places[:, None] <= places, places[:, None] >= places)
+    )
+    room_each = ((before + after) / 2).to(shift.dtype).clamp_max(room)
+    return shift.clamp(room_each - before, after - room_each)
 
 
 def fit_window(kernel: Tensor, height: int, width: int) -> Tensor:

@@ -47,12 +47,16 @@ class Configured(nn.Module):
         return Schedule(tables, set(idle), self.learnable, self.per_step)
 
     def _trained(self, prefix: str) -> dict[str, Tensor]:
-        arrays = preset_weights(self.preset) if self._pretrained else {}
-        return {
-            name.removeprefix(prefix): torch.tensor(array)
-            for name, array in arrays.items()
-            if name.startswith(prefix)
-        }
+        return shipped(self.preset, prefix) if self._pretrained else {}
+
+
+def shipped(preset: str, prefix: str) -> dict[str, Tensor]:
+    """The preset's trained tensors whose names start with `prefix`, by the rest of their names."""
+    return {
+        name.removeprefix(prefix): torch.tensor(array)
+        for name, array in preset_weights(preset).items()
+        if name.startswith(prefix)
+    }
 
 
 def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -10,6 +10,7 @@ from ..solvers.confidence import kernel_confidence
 from ._base import Configured, eagerly
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator, join_kernels
+from ._network import judge
 
 
 class Deblurred(NamedTuple):
@@ -66,26 +67,28 @@ class PMPDeblur(Configured):
 
     def deblur(self, blurred: Tensor) -> Deblurred:
         """The sharp images and their kernels."""
-        return eagerly(self._deblur, blurred)
+        return eagerly(self._deblur, blurred)[0]
 
-    def _deblur(self, blurred: Tensor) -> Deblurred:
+    def _deblur(self, blurred: Tensor) -> tuple[Deblurred, Tensor]:
+        """Also the share of the deconvolution in each image."""
         batch = as_batch(blurred, "blurred")
         with full_precision(batch):
             with torch.set_grad_enabled(
                 torch.is_grad_enabled() and not self.settings.detach_kernel
             ):
                 groups = self.estimator._groups(batch)
-            images = [self._restore(*group) for group in groups]
+            images, shares = zip(*(self._restore(*group) for group in groups))
+        image = like(torch.cat(images) if images[1:] else images[0], blurred)
         kernels = join_kernels([kernel for _, kernel in groups]).to(blurred.dtype)
-        return Deblurred(like(torch.cat(images) if images[1:] else images[0], blurred), kernels)
+        return Deblurred(image, kernels), torch.cat(shares)
 
-    def _restore(self, blurred: Tensor, kernel: Tensor) -> Tensor:
+    def _restore(self, blurred: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
         restored = self.deconvolver(blurred, kernel)
         if not self.settings.fall_back or len(blurred) == 0:
-            return restored
-        confidence = kernel_confidence(blurred.detach(), kernel.detach()).view(-1, 1, 1, 1)
-        image = torch.lerp(blurred, restored, confidence)
+            return restored, blurred.new_ones(len(blurred))
+        confidence = kernel_confidence(blurred.detach(), kernel.detach(), judge)
+        image = torch.lerp(blurred, restored, confidence.view(-1, 1, 1, 1))
         if self.learnable and restored.requires_grad:
             # Failures have most to teach, so the fall-back hides none of their gradient.
-            return image.detach() + (restored - restored.detach())
-        return image
+            image = image.detach() + (restored - restored.detach())
+        return image, confidence

@@ -14,6 +14,7 @@ from ..solvers.kernel_size import estimate_any_size
 from ..solvers.refinement import GAIN_REFINEMENTS, RefinementGains
 from ..solvers.schedule import GAIN_TABLE, Gains, plan
 from ._base import Configured, eagerly
+from ._network import KernelCorrector
 from ._priors import as_step, is_scheduled, make_prior
 
 
@@ -51,6 +52,8 @@ class KernelEstimator(Configured):
             (GAIN_REFINEMENTS,),
             () if self.settings.refinements else names,
         )
+        trained = self._trained("estimator.network.")
+        self.network = KernelCorrector(trained, learnable) if self.settings.kernel_network else None
 
     def forward(self, blurred: Tensor) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels."""
@@ -95,7 +98,7 @@ class KernelEstimator(Configured):
         check_kernel_size(size, batch)
         gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
         levels = plan(size, self.settings, *gains)
-        return alternations(batch, levels, self.settings, as_step(self.prior))
+        return alternations(batch, levels, self.settings, as_step(self.prior), self.network)
 
 
 def join_kernels(kernels: list[Tensor]) -> Tensor:

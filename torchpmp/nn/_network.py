@@ -1,4 +1,7 @@
-"""The small network that corrects the last steps of the final deconvolution."""
+"""Two small networks that correct steps of the solvers. Untrained, each returns zero.
+
+Filters are stored as matrices, for Muon.
+"""
 
 import math
 
@@ -6,46 +9,107 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
+from ..solvers.clues import CLUES
+from ._base import shipped
 from ._state import State
 
 _WIDTH = 32
-_BLOCKS = ("hidden1", "hidden2", "hidden3")
+_SPREADS = (1, 2, 1)
+_REACH = 12  # pixels that the gradient network sees to each side
+_STRIP_PIXELS = 2**18
+_KERNEL_SPREADS = (1, 2, 4, 8, 2, 1)
 
 
 class GradientNetwork(State):
     """From an image's detailed and sparse gradients, a correction to the sparse ones.
 
     It works at half resolution and has no biases, so a flat image stays flat and a brighter one
-    is treated alike. Untrained, it returns zero. Filters are stored as matrices, for Muon.
+    is treated alike.
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(_ordered(trained) if trained else _untrained(), learnable)
+        super().__init__(_filters(trained, 4 * 16, len(_SPREADS), 2 * 16), learnable)
 
     def forward(self, detailed: Tensor, sparse: Tensor) -> Tensor:
         """Two (B, C, 2, H, W) tensors give a third."""
+        # In strips, whose features stay in the cache: on a large image that saves a third.
+        rows = max(_STRIP_PIXELS // sparse.shape[-1] // 2 * 2, 8 * _REACH)
+        strips = []
+        for top in range(0, sparse.shape[-2], rows):
+            above = min(top, _REACH)
+            span = slice(top - above, top + rows + _REACH)
+            strip = self._correct(detailed[..., span, :], sparse[..., span, :])
+            strips.append(strip[..., above : above + rows, :])
+        return torch.cat(strips, -2).contiguous()
+
+    def _correct(self, detailed: Tensor, sparse: Tensor) -> Tensor:
         first, *hidden, last = self.tensors(sparse)
         height, width = sparse.shape[-2:]
         inputs = torch.cat((sparse, detailed - sparse), 2).flatten(0, 1)
         inputs = pad(inputs, (0, width % 2, 0, height % 2))
         inputs = inputs.contiguous(memory_format=torch.channels_last)  # thrice as quick on a CPU
         features = conv2d(inputs, first.view(_WIDTH, 4, 4, 4), stride=2, padding=1)
-        for weight, spread in zip(hidden, (1, 2, 1)):
-            filters = weight.view(_WIDTH, _WIDTH, 3, 3)
-            features = conv2d(features.relu(), filters, None, 1, spread, spread).add_(features)
+        features = _residual_blocks(features, hidden, _SPREADS)
         output = conv_transpose2d(features, last.view(_WIDTH, 2, 4, 4), stride=2, padding=1)
-        return output[..., :height, :width].contiguous().view_as(sparse)
+        return output[..., :height, :width].unflatten(0, sparse.shape[:2])
 
 
-def _ordered(trained: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: trained[name] for name in ("first", *_BLOCKS, "last")}
+class KernelCorrector(State):
+    """From the clues of a kernel step, a correction to the kernel that it fitted.
+
+    The same features give a verdict on the kernel that the step started from.
+    """
+
+    def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
+        super().__init__(_filters(trained, 9 * CLUES, len(_KERNEL_SPREADS), 9), learnable)
+        self.verdict_weights: Tensor
+        self.register_buffer(
+            "verdict_weights", trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
+        )
+
+    def forward(self, clues: Tensor) -> Tensor:
+        """(B, CLUES, n, n) gives (B, 1, n, n)."""
+        return self.correction(self.features(clues))
+
+    def features(self, clues: Tensor) -> Tensor:
+        first, *hidden, _ = self.tensors(clues)
+        clues = clues.contiguous(memory_format=torch.channels_last)
+        features = conv2d(clues, first.view(_WIDTH, CLUES, 3, 3), padding=1)
+        return _residual_blocks(features, hidden, _KERNEL_SPREADS)
+
+    def correction(self, features: Tensor) -> Tensor:
+        return 0.1 * conv2d(features, self.tensors(features)[-1].view(1, _WIDTH, 3, 3), padding=1)
+
+    def verdict(self, clues: Tensor, features: Tensor) -> Tensor:
+        """(B, 2): the logarithm of the image's expected error, with the kernel undone and not."""
+        strong = features.relu()
+        taps = clues[:, 1:2] / clues[:, 1:2].sum((2, 3), keepdim=True)
+        pooled = torch.cat(((strong * taps).sum((2, 3)), strong.amax((2, 3))), 1)
+        return 0.3 * pooled @ self.verdict_weights.to(clues) - 2
 
 
-def _untrained() -> dict[str, Tensor]:
+def judge(clues: Tensor) -> Tensor:
+    """The verdict of the shipped network. No layer's own, since training would leave it stale."""
+    network = KernelCorrector(shipped("default", "estimator.network."), learnable=False)
+    return network.verdict(clues, network.features(clues))
+
+
+def _residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:
+    for weight, spread in zip(weights, spreads):
+        filters = weight.view(len(weight), -1, 3, 3)
+        features = conv2d(features.relu(), filters, None, 1, spread, spread).add_(features)
+    return features
+
+
+def _filters(
+    trained: dict[str, Tensor], inputs: int, blocks: int, outputs: int
+) -> dict[str, Tensor]:
+    """The `trained` filters in order of use, or new ones."""
     generator = torch.Generator().manual_seed(0)  # the caller's random state is not ours to move
 
-    def filters(inputs: int, gain: float) -> Tensor:
-        return torch.randn(_WIDTH, inputs, generator=generator) * gain / math.sqrt(inputs)
+    def random(count: int, gain: float) -> Tensor:
+        return torch.randn(_WIDTH, count, generator=generator) * gain / math.sqrt(count)
 
-    hidden = {name: filters(9 * _WIDTH, 0.7) for name in _BLOCKS}
-    return {"first": filters(4 * 16, 1.0), **hidden, "last": torch.zeros(_WIDTH, 2 * 16)}
+    hidden = {f"hidden{index + 1}": random(9 * _WIDTH, 0.7) for index in range(blocks)}
+    new = {"first": random(inputs, 1.0), **hidden, "last": torch.zeros(_WIDTH, outputs)}
+    return {name: trained.get(name, filters) for name, filters in new.items()}

@@ -15,8 +15,9 @@ from ..functional._fourier import to_spectrum
 from ..functional._kernels import centre, clean_up, normalise
 from ..functional._photometry import apply_gamma, luma, noise_level
 from ..functional._resampling import zoom
+from .clues import KernelNetwork, corrected
 from .edges import first_edge_threshold, select_edges
-from .kernel import fit_kernel
+from .kernel import KernelStep
 from .latent import by_half_quadratic, by_thresholding
 from .observation import Observation, observe
 from .refinement import refine
@@ -29,6 +30,7 @@ LevelPrior = Callable[..., Tensor]
 
 _LATENT_SOLVERS = {"thresholding": by_thresholding, "half_quadratic": by_half_quadratic}
 _KERNELS_A_REGION = 5
+_ROOM_TO_GROW = 0.12  # of the window, beyond a kernel's tails
 
 
 class Estimate(NamedTuple):
@@ -44,6 +46,7 @@ def alternations(
     levels: list[Level],
     settings: Settings,
     prior: LevelPrior,
+    network: KernelNetwork | None,
 ) -> Iterator[Estimate]:
     """The estimate after each alternation, coarse to fine. The last kernel is the answer."""
     least = _KERNELS_A_REGION * levels[-1].kernel_size
@@ -55,15 +58,18 @@ def alternations(
     noise = noise_level(grey)
     patch_size = max(int(settings.patch_fraction * sum(grey.shape[-2:]) / 2), 1)
 
+    run = partial(run_step, recompute=settings.checkpoint)
     remaining = sum(len(level.steps) for level in levels)
+    first_threshold = None
     for level in levels:
-        seen = observe(grey, lights, noise, level.scale, level.kernel_size)
+        size = level.kernel_size
+        seen = observe(grey, lights, noise, level.scale, size, settings.balance_edges)
         if level is levels[0]:
-            kernel = _first_kernel(grey, level.kernel_size)
-            count = max(round(settings.edge_count * level.kernel_size), 1)
-            first_threshold = first_edge_threshold(seen.image, count)
+            kernel = _first_kernel(grey, size)
+            if not settings.balance_edges:
+                first_threshold = first_edge_threshold(seen.image, settings.edge_count * size)
         else:
-            kernel = normalise(zoom(kernel, 1 / LEVEL_RATIO, level.kernel_size))
+            kernel = normalise(zoom(kernel, 1 / LEVEL_RATIO, size))
         threshold = first_threshold
         level_prior = partial(prior, patch_size=patch_size, soft=level.soft)
 
@@ -71,14 +77,14 @@ def alternations(
             if settings.backprop_alternations and remaining % settings.backprop_alternations == 0:
                 kernel = kernel.detach()
             remaining -= 1
-            run = partial(run_step, recompute=settings.checkpoint)
             if isinstance(step, Step):
-                alternate = partial(_alternate, seen, step, settings, level_prior)
+                alternate = partial(_alternate, seen, step, settings, level_prior, network)
                 kernel, latent, threshold = run(alternate, kernel, threshold)
             else:
-                kernel, latent = run(partial(refine, seen, step), kernel)
+                kernel, latent = run(partial(refine, seen, step, network), kernel)
             if step is level.steps[-1]:
-                kernel = centre(kernel)
+                room = 0 if level is levels[-1] else _ROOM_TO_GROW * size
+                kernel = centre(kernel, room if settings.spare_tails else None)
             yield Estimate(level.scale, kernel, latent)
 
 
@@ -92,10 +98,16 @@ def _alternate(
     step: Step,
     settings: Settings,
     prior: LevelPrior,
+    network: KernelNetwork | None,
     kernel: Tensor,
-    threshold: Tensor,
+    threshold: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One pass of Algorithm 2: the latent image, its edges, then the kernel."""
+
+    def prior_step(latent: Tensor) -> Tensor:
+        latent = prior(latent, threshold=step.minima_threshold)
+        return latent.clamp(0, 1) if settings.clip_latent else latent
+
     weight = step.gradient_weight
     if settings.noise_rejection:  # an edge must cost more than a grain of noise can pay
         weight = weight + step.noise_rejection * seen.noise.square()
@@ -106,24 +118,26 @@ def _alternate(
         weight,
         [weight * penalty for penalty in step.penalties],
         inner_steps=settings.inner_steps,
-        prior=partial(prior, threshold=step.minima_threshold),
+        prior=prior_step,
     )
 
+    image, size = crop_like(latent, seen.image), kernel.shape[-1]
+    if threshold is None:
+        threshold = first_edge_threshold(image, settings.edge_count * size)
     edges, threshold = select_edges(seen.inside(differences(latent)), threshold, step.edge_gain)
-    if seen.usable is not None:
-        edges = edges * seen.usable
 
-    kernel = fit_kernel(
-        to_spectrum(edges, solve.shape),
+    fit = KernelStep(
+        to_spectrum(edges * seen.edge_weights, solve.shape),
         seen.gradient_spectrum,
         solve.shape,
-        kernel,
+        size,
         step.kernel_weight,
         seen.area * step.kernel_smoothing * (seen.noise / 0.01).square(),  # noise speckles a kernel
-        settings.kernel_steps,
     )
+    fitted = fit.from_flat(settings.kernel_steps)
+    kernel = corrected(network, fitted, kernel, fit, seen, refining=False)
     kernel = clean_up(kernel, step.tap_threshold, step.piece_threshold)
-    return kernel, crop_like(latent, seen.image), threshold
+    return kernel, image, threshold
 
 
 def _first_kernel(grey: Tensor, size: int) -> Tensor:

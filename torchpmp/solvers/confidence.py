@@ -11,6 +11,7 @@ from ..functional._fourier import power
 from ..functional._kernels import PLANE, identity_like, spread
 from ..functional._photometry import luma, noise_level
 from .region import highlights
+from .verdict import Judge
 from .witness import Witness
 
 # Where each measure goes from 0 to 1. Set on synthetic shake, sharp photos, and photos
@@ -24,7 +25,7 @@ _SMALLEST_SIDE = 8
 _WINDOW = 400
 
 
-def kernel_confidence(blurred: Tensor, kernel: Tensor) -> Tensor:
+def kernel_confidence(blurred: Tensor, kernel: Tensor, judge: Judge) -> Tensor:
     """(B,) in [0, 1]: high if the photo is soft, and the kernel helps and fits everywhere."""
     if min(blurred.shape[-2:]) < _SMALLEST_SIDE:
         return blurred.new_zeros(len(blurred))

@@ -12,14 +12,14 @@ _RELAXATION = 0.81
 _SMALLEST_THRESHOLD = 1e-10
 
 
-def first_edge_threshold(blurred: Tensor, count: int) -> Tensor:
+def first_edge_threshold(image: Tensor, count: float) -> Tensor:
     """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
-    gradients = inner_differences(blurred.detach())
+    gradients = inner_differences(image.detach())
     horizontal, vertical = gradients.flatten(-2).unbind(-2)
     bins = (torch.atan2(vertical, horizontal) / (math.pi / 4)).floor() % 4
-    orientations = torch.arange(4, device=blurred.device)[:, None]
+    orientations = torch.arange(4, device=image.device)[:, None]
     strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)
-    weakest_kept = strengths.topk(min(count, strengths.shape[-1])).values[..., -1]
+    weakest_kept = strengths.topk(min(max(round(count), 1), strengths.shape[-1])).values[..., -1]
     return weakest_kept.amin(1).clamp_min(_SMALLEST_THRESHOLD).view(-1, 1, 1, 1, 1)
 
 

@@ -15,48 +15,61 @@ from ..functional._kernels import PLANE
 _FAINT = 0.05  # of the peak
 
 
-def fit_kernel(
-    edge_spectrum: Tensor,
-    blurred_spectrum: Tensor,
-    shape: Sequence[int],
-    kernel: Tensor,
-    weight: Tensor,
-    smoothing: Tensor,
-    steps: int,
-    sparsity: Tensor | None = None,
-) -> Tensor:
-    """Minimise ‖k ⊗ edges − ∇B‖² + γ ‖k‖² + smoothing · ‖∇k‖² in the window of `kernel`.
+class KernelStep:
+    """Minimises ‖k ⊗ edges − ∇B‖² + γ ‖k‖² + smoothing · ‖∇k‖² over kernels of one size.
 
     The spectra are those of the edges and of ∇B, padded with zeros to `shape` so that no lag wraps.
-    The search starts from a flat kernel; or, with `sparsity`, from `kernel`, which it also thins.
     """
-    size = kernel.shape[-1]
-    auto, cross = correlation_spectra(edge_spectrum, blurred_spectrum)
 
-    # Two taps are at most size − 1 apart, so the normal equations fit on a grid of 2 · size.
-    lags = 2 * size - 1
-    grid = (fast_size(lags),) * 2
-    autocorrelation = transfer_to_kernel(auto, shape, (lags, lags))
-    penalty = weight + smoothing * differences_power(kernel.new_empty(grid))
-    operator = kernel_to_transfer(autocorrelation, grid) + penalty
+    def __init__(
+        self,
+        edge_spectrum: Tensor,
+        blurred_spectrum: Tensor,
+        shape: Sequence[int],
+        size: int,
+        weight: Tensor,
+        smoothing: Tensor,
+    ) -> None:
+        auto, cross = correlation_spectra(edge_spectrum, blurred_spectrum)
+        autocorrelation = transfer_to_kernel(auto, shape, (2 * size - 1,) * 2)
+        grid = lag_grid(size)
+        penalty = weight + smoothing * differences_power(autocorrelation.new_empty(grid))
+        self._operator = kernel_to_transfer(autocorrelation, grid) + penalty
+        self.target = transfer_to_kernel(cross, shape, (size, size))
+        self.edge_energy = autocorrelation[..., size - 1 : size, size - 1 : size]
 
-    def normal(taps: Tensor) -> Tensor:
-        return from_spectrum(operator * to_spectrum(taps, grid), grid)[..., :size, :size]
+    def normal(self, taps: Tensor) -> Tensor:
+        """The left side of the normal equations, whose right side is `target`."""
+        return filter_taps(taps, self._operator)
 
-    target = transfer_to_kernel(cross, shape, (size, size))
-    if sparsity is None:
-        return conjugate_gradients(normal, target, torch.full_like(kernel, size**-2), steps)
+    def from_flat(self, steps: int) -> Tensor:
+        flat = torch.full_like(self.target, self.target.shape[-1] ** -2)
+        return conjugate_gradients(self.normal, self.target, flat, steps)
 
-    # A second pass keeps to the positive taps, and is reweighted to press the faint ones down.
-    kernel = conjugate_gradients(normal, target, kernel, steps).relu()
-    active = kernel.detach().sign()
-    nearby = avg_pool2d(kernel, 3, 1, 1)  # a lone bright tap is noise, and must not shield itself
-    relative = nearby / nearby.amax(PLANE, keepdim=True).clamp_min(1e-6)
-    edge_energy = autocorrelation[..., size - 1 : size, size - 1 : size]
-    pressure = sparsity * edge_energy / (relative + _FAINT)
-    return conjugate_gradients(
-        lambda taps: normal(taps).addcmul(pressure, taps) * active, target * active, kernel, steps
-    )
+    def thinned(self, start: Tensor, sparsity: Tensor, steps: int) -> Tensor:
+        """Solve, then again on the positive taps, reweighted to press the faint ones down."""
+        kernel = conjugate_gradients(self.normal, self.target, start, steps).relu()
+        active = kernel.detach().sign()
+        nearby = avg_pool2d(kernel, 3, 1, 1)  # a lone bright tap is noise, and gets no shelter
+        relative = nearby / nearby.amax(PLANE, keepdim=True).clamp_min(1e-6)
+        pressure = sparsity * self.edge_energy / (relative + _FAINT)
+
+        def pressed(taps: Tensor) -> Tensor:
+            return self.normal(taps).addcmul(pressure, taps) * active
+
+        return conjugate_gradients(pressed, self.target * active, kernel, steps)
+
+
+def lag_grid(size: int) -> tuple[int, int]:
+    """Two taps are at most size − 1 apart, so a grid of twice the size holds every lag."""
+    return (fast_size(2 * size - 1),) * 2
+
+
+def filter_taps(taps: Tensor, response: Tensor) -> Tensor:
+    """Filter a kernel inside its window, by a frequency response on its `lag_grid`."""
+    size = taps.shape[-1]
+    grid = lag_grid(size)
+    return from_spectrum(response * to_spectrum(taps, grid), grid)[..., :size, :size]
 
 
 def conjugate_gradients(

@@ -45,7 +45,7 @@ def by_half_quadratic(
     penalties: Sequence[Tensor | float],
     *,
     inner_steps: int = 1,
-    prior: Prior | None = None,
+    prior: Prior,
 ) -> Tensor:
     """Algorithm 3, where the prior's pixels enter the image step as a penalty.
 
@@ -54,7 +54,7 @@ def by_half_quadratic(
     """
     latent = blurred
     for rho in growing(*_PRIOR_PENALTIES):
-        target = latent if prior is None else prior(latent)  # Pᵀ(Z), (23)
+        target = prior(latent)  # Pᵀ(Z), (23)
         pinned = target != latent
         for penalty in penalties:
             gradients = keep_strong(differences(latent), _ratio(weight, penalty))  # (24)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..functional import kernel_to_transfer
 from ..functional._differences import inner_differences
@@ -16,8 +15,9 @@ from ..functional._fourier import from_spectrum, to_spectrum
 from ..functional._kernels import PLANE, clean_up
 from ..functional._thresholds import squared_magnitude
 from .admm import admm_step, deconvolve_admm
-from .kernel import fit_kernel
-from .observation import Observation
+from .clues import KernelNetwork, corrected
+from .kernel import KernelStep
+from .observation import Observation, interior
 
 GAIN_REFINEMENTS = 4
 _TV_STEPS = 4
@@ -38,8 +38,19 @@ class RefinementGains(NamedTuple):
     tap_threshold: Tensor
 
 
-def refine(seen: Observation, gain: RefinementGains, kernel: Tensor) -> tuple[Tensor, Tensor]:
+def refine(
+    seen: Observation, gain: RefinementGains, network: KernelNetwork | None, kernel: Tensor
+) -> tuple[Tensor, Tensor]:
     """A better kernel, and the latent image that it was fitted to."""
+    fitted, step, latent = refit(seen, gain, kernel)
+    kernel = corrected(network, fitted, kernel, step, seen, refining=True)
+    return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
+
+
+def refit(
+    seen: Observation, gain: RefinementGains, kernel: Tensor
+) -> tuple[Tensor, KernelStep, Tensor]:
+    """The kernel that fits the TV image for `kernel`; the step that found it; and that image."""
     weight = 1.5e-3 * gain.tv_weight + 0.5 * gain.noise_weight * seen.noise
     steps = [admm_step(weight, gain.penalty)] * _TV_STEPS
     latent = deconvolve_admm(seen.image, kernel, steps)
@@ -53,17 +64,15 @@ def refine(seen: Observation, gain: RefinementGains, kernel: Tensor) -> tuple[Te
     shape = seen.periodic.shape[-2:]
     edge_spectrum = to_spectrum(edges, shape)
     target, scale = _completed(seen, edge_spectrum, kernel)
-    kernel = fit_kernel(
+    step = KernelStep(
         edge_spectrum,
         target,
         shape,
-        scale * kernel,
+        kernel.shape[-1],
         0.7 * seen.area * gain.kernel_weight,
         0.7 * seen.area * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
-        _KERNEL_STEPS,
-        sparsity=2e-3 * gain.kernel_sparsity,
     )
-    return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
+    return step.thinned(scale * kernel, 2e-3 * gain.kernel_sparsity, _KERNEL_STEPS), step, latent
 
 
 def _completed(seen: Observation, edge_spectrum: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,11 +81,7 @@ def _completed(seen: Observation, edge_spectrum: Tensor, kernel: Tensor) -> tupl
     There the blur mixes in light that the latent image does not hold, so the data must not pull.
     """
     shape, blurred = seen.periodic.shape[-2:], inner_differences(seen.image)
-    height, width = blurred.shape[-2:]
-    rim = min(kernel.shape[-1] // 2, height // 4, width // 4)
-    trusted = pad(blurred.new_ones(height - 2 * rim, width - 2 * rim), (rim,) * 4)
-    if seen.usable is not None:
-        trusted = trusted * seen.usable
+    trusted = interior(blurred, kernel.shape[-1] // 2) * seen.usable
 
     predicted_spectrum = edge_spectrum * kernel_to_transfer(kernel, shape)[:, None]
     predicted = seen.inside(from_spectrum(predicted_spectrum, shape)) * trusted

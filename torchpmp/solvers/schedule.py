@@ -70,7 +70,7 @@ def plan(
         indices = range(0, settings.alternations, stride)
         done = order * settings.alternations
         steps: list[Step | RefinementGains] = [
-            _step(settings, _look_up(gains, depth, remaining), done + index, index, stride)
+            _step(settings, _look_up(gains, depth, remaining), done + index, index)
             for index, remaining in zip(indices, reversed(range(len(indices))))
         ]
         if depth < _REFINED_LEVELS:
@@ -92,7 +92,7 @@ def _look_up(gains: Gains, depth: int, remaining: int) -> Gains:
     return Gains(*(table[cell] for table in gains))
 
 
-def _step(settings: Settings, gain: Gains, done: int, index: int, stride: int) -> Step:
+def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
     """The weights after `done` alternations in all, of which `index` were at this level."""
     mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
     floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
@@ -101,7 +101,7 @@ def _step(settings: Settings, gain: Gains, done: int, index: int, stride: int) -
     first = 2 * gain.penalty
     # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
     growth = settings.penalty_growth ** (gain.penalty_growth**0.25)
-    exponents = torch.arange(0, count, stride, device=growth.device)
+    exponents = torch.arange(count, device=growth.device)
     return Step(
         gradient_weight=mu * gain.gradient_weight,
         noise_rejection=settings.noise_rejection * gain.noise_rejection,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..functional import soft_threshold
-from ..functional._borders import crop_like, extend_for_kernel
+from ..functional._borders import crop_like, extend_for_kernel, repeat_edges
 from ..functional._closed_form import ImageStep
 from .latent import by_thresholding
 from .schedule import MAX_PENALTY, growing
@@ -42,9 +42,7 @@ def bilateral_filter(image: Tensor) -> Tensor:
     """One shift at a time: kornia's unfolds the window, which takes 169 images' memory."""
     radius = math.ceil(2 * _SIGMA_SPACE)
     height, width = image.shape[-2:]
-    rows = torch.arange(-radius, height + radius, device=image.device).clamp(0, height - 1)
-    columns = torch.arange(-radius, width + radius, device=image.device).clamp(0, width - 1)
-    padded = image.index_select(-2, rows).index_select(-1, columns)
+    padded = repeat_edges(image, radius, radius, (height + 2 * radius, width + 2 * radius))
     total, mass = torch.zeros_like(image), torch.zeros_like(image[:, :1])
     for top, left in product(range(2 * radius + 1), repeat=2):
         neighbour = padded[..., top : top + height, left : left + width]

@@ -17,7 +17,9 @@ from torch.utils.data import Dataset
 
 from .._checks import check_kernel_size
 from ..functional._borders import convolve
-from ..functional._resampling import gaussian_kernel
+from ..functional._kernels import centre, normalise
+from ..functional._photometry import apply_gamma, luma
+from ..functional._resampling import gaussian_kernel, zoom
 from ..io import find_photos, read_photo, to_rgb
 from ._shake import shake_kernels
 
@@ -79,8 +81,10 @@ class ShakenPhotos(Dataset[Pair]):
             scene = (
                 scene + dice.uniform(2, 10) * (scene - dice.uniform(0.6, 0.9) * scene.max()).relu()
             )
-        kernel = shake_kernels(1, self.kernel_size, seed=dice.getrandbits(62))[0]
-        blurred = convolve(scene, kernel)[:, rim:-rim, rim:-rim]
+        kernel = _shake(self.kernel_size, dice)
+        gamma = dice.uniform(1, 2.2) if dice.random() < 0.2 else 1  # a camera blurs light
+        blurred = apply_gamma(convolve(apply_gamma(scene, gamma), kernel), 1 / gamma)
+        blurred = blurred[:, rim:-rim, rim:-rim]
         blurred = (blurred + self._grain(blurred, dice)).clamp(0, 1).mul(255).round().byte()
         if dice.random() < self.jpeg:
             blurred = _compress(blurred, dice.randint(75, 95))
@@ -115,8 +119,34 @@ def _scene(photo: Tensor, side: int, dice: random.Random) -> Tensor:
     square = max(squares, key=lambda s: s[..., ::6, ::6].float().diff().std().item()).float()
     scene = interpolate(square, (side, side), mode="bicubic", antialias=True)[0].clamp(0, 1)
     scene = scene.rot90(dice.randrange(4), (1, 2)) ** math.exp(dice.uniform(-0.2, 0.6))
+    style = dice.random()
+    if style < 0.2:  # hard light
+        scene = (
+            (scene - scene.mean()) * dice.uniform(0.2, 0.35) / (scene.std() + 0.01) + 0.5
+        ).clamp(0, 1)
+    elif style < 0.4:
+        scene = _as_print(scene, dice)
     lens = gaussian_kernel(dice.uniform(0.1, 0.9), 7, scene)
     return convolve(scene * dice.uniform(0.7, 1), lens)
+
+
+def _as_print(scene: Tensor, dice: random.Random) -> Tensor:
+    """Ink on paper, or lights in the dark: the scene's darker details in two tones."""
+    grey = luma(scene[None])[0]
+    detail = convolve(grey, gaussian_kernel(dice.uniform(1.5, 6), 25, grey)) - grey
+    ink = torch.sigmoid(8 * (detail / (detail.std() + 1e-4) - dice.uniform(0.4, 1.5)))
+    ink = ink * (1 - dice.random() * scene)
+    return ink if dice.random() < 0.3 else 1 - ink
+
+
+def _shake(size: int, dice: random.Random) -> Tensor:
+    """A shake that lingers in places, and now and then is seen through a soft lens."""
+    kernel = shake_kernels(1, size, seed=dice.getrandbits(62))[0]
+    lingering = torch.tensor([dice.gauss(0, 1) for _ in range(81)]).view(9, 9)
+    kernel = kernel * (dice.uniform(0, 0.8) * zoom(lingering, max(size / 8, 1), size)).exp()
+    if dice.random() < 0.15:
+        kernel = convolve(kernel, gaussian_kernel(dice.uniform(0.4, 1 + size / 80), 9, kernel))
+    return centre(normalise(kernel * (kernel > 1e-4 * kernel.max())))
 
 
 def _compress(pixels: Tensor, quality: int) -> Tensor:

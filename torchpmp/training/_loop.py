@@ -16,6 +16,7 @@ from .._atomic import write_atomically
 from ..nn import PMPDeblur, save_weights
 from ._data import Pair, ShakenPhotos
 from ._objective import Objective, Part
+from ._replay import Replay
 
 _RESUME_VERSION = 1
 _SCHEDULE_RATE = 4  # the gains' learning rate over the networks'
@@ -64,8 +65,9 @@ def train(
     )
     training, validation = _split(photos, int(layer.estimator.kernel_size), recipe, world)
     objective = Objective(layer, recipe.part).to(device)
-    model = DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
     optimisers = _optimisers(objective)
+    model = DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
+    replay = Replay(layer.estimator, training.paths, recipe.crop_size, recipe.batch_size)
 
     resume = resume_path(output)
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}
@@ -96,8 +98,11 @@ def train(
     assert best is not None
     yield Progress(start, None, score, best)
     for step in range(start + 1, recipe.steps + 1):
-        first = ((step - 1) * world + rank) * recipe.batch_size
-        loss = model(batch(training, range(first, first + recipe.batch_size)))
+        if recipe.part == "kernel_network":
+            loss = model(replay.draw(step, recipe.seed * world + rank, device))
+        else:
+            first = ((step - 1) * world + rank) * recipe.batch_size
+            loss = model(batch(training, range(first, first + recipe.batch_size)))
         objective.zero_grad()
         loss.backward()
         if nn.utils.clip_grad_norm_(objective.parameters(), 1.0).isfinite():
@@ -138,12 +143,13 @@ def _optimisers(model: nn.Module) -> list[torch.optim.Optimizer]:
     filters: list[nn.Parameter] = []
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
-            (filters if ".network." in name else gains).append(parameter)
-    if not gains:
+            (filters if ".network." in name and "verdict" not in name else gains).append(parameter)
+    if not gains and not filters:
         raise ValueError("these settings leave nothing to learn in that part: train another")
-    optimisers: list[torch.optim.Optimizer] = [
-        torch.optim.Adam([{"params": gains, "pace": _SCHEDULE_RATE}], betas=(0.9, 0.99))
-    ]
+    optimisers: list[torch.optim.Optimizer] = []
+    if gains:
+        group = {"params": gains, "pace": _SCHEDULE_RATE}
+        optimisers.append(torch.optim.Adam([group], betas=(0.9, 0.99)))
     if filters:
         group = {"params": filters, "pace": 1}
         optimisers.append(torch.optim.Muon([group], momentum=0.9, adjust_lr_fn="match_rms_adamw"))

@@ -42,7 +42,7 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     kernel, true_kernel = as_batch(kernel, "kernel"), as_batch(true_kernel, "true_kernel")
     side = fast_size(max(kernel.shape[-2:]) + max(true_kernel.shape[-2:]))
     found, true = (fit_window(taps, side, side) for taps in (kernel, true_kernel))
-    true = translate(true, *_best_shift(found.detach(), true.detach()))
+    true = translate(true, *best_shift(found.detach(), true.detach()))
 
     roughness = differences_power(found) + 0.01
     wiener = 1 / (power(to_spectrum(true)) + _NOISE_TO_SIGNAL * roughness)
@@ -51,7 +51,7 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     return excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
 
 
-def _best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
+def best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
     """The peak of the cross-correlation, interpolated by padding its spectrum."""
     side = found.shape[-1]
     match = to_spectrum(found) * to_spectrum(true).conj()

@@ -12,8 +12,9 @@ from ..functional._resampling import gaussian_kernel, zoom
 from ..nn import PMPDeblur
 from ._data import Pair
 from ._losses import image_loss, kernel_loss
+from ._replay import replay_loss
 
-Part = Literal["all", "estimator", "deconvolver"]
+Part = Literal["all", "estimator", "deconvolver", "kernel_network"]
 _KERNEL_LOSS_FLOOR = 0.3
 _IMAGE_LOSS_FLOOR = 2e-5
 
@@ -27,11 +28,20 @@ class Objective(nn.Module):
     def __init__(self, layer: PMPDeblur, part: Part) -> None:
         super().__init__()
         self.layer, self.part = layer, part
-        layer.estimator.requires_grad_(part != "deconvolver")
-        layer.deconvolver.requires_grad_(part != "estimator")
+        layer.estimator.requires_grad_(part in ("all", "estimator"))
+        layer.deconvolver.requires_grad_(part in ("all", "deconvolver"))
+        if part == "kernel_network" and layer.estimator.network is not None:
+            network = layer.estimator.network.requires_grad_()
+            # A buffer elsewhere, since no other loss reaches it.
+            network.verdict_weights = nn.Parameter(network.verdict_weights)
 
-    def forward(self, pair: Pair) -> Tensor:
-        return self._losses(pair)[0].mean()
+    def forward(self, batch: Pair | list[Tensor]) -> Tensor:
+        """The loss of a batch of pairs, or of batches that a `Replay` drew."""
+        if isinstance(batch, Pair):
+            return self._losses(batch)[0].mean()
+        network = self.layer.estimator.network
+        assert network is not None
+        return torch.stack([replay_loss(network, examples).mean() for examples in batch]).mean()
 
     def validate(self, pair: Pair) -> Tensor:
         """(2, B): each image's loss, and its PSNR in dB."""
@@ -50,7 +60,7 @@ class Objective(nn.Module):
                 truth = normalise(zoom(pair.kernel, scale, kernel.shape[-1]))
                 terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
             losses = torch.stack(terms).sum(0) / sum(step.scale for step in steps)
-        if self.part == "estimator":
+        if self.part in ("estimator", "kernel_network"):
             return losses, kernel, None
         errors = self._errors(pair, kernel)
         return losses + (errors + _IMAGE_LOSS_FLOOR).log(), kernel, errors
@@ -62,12 +72,14 @@ class Objective(nn.Module):
 
 
 def _roughen(pair: Pair) -> Tensor:
-    """The true kernels with errors like an estimate's: uneven, a little wide, and trimmed."""
+    """The true kernels with errors like an estimate's: uneven, wide, trimmed, out of scale."""
     kernels = []
     for blurred, kernel in zip(pair.blurred.cpu(), pair.kernel.cpu().split(1)):
         # Seeded by the item, so that it does not matter which process or batch has it.
         generator = torch.Generator().manual_seed(int((blurred * 255).round().long().sum()))
-        unevenness, width, trim, speckle = torch.rand(4, generator=generator).tolist()
+        unevenness, width, trim, speckle, stretch = torch.rand(5, generator=generator).tolist()
+        # A real shake turns the camera, so its size differs from place to place.
+        kernel = normalise(zoom(kernel, 1 + 0.15 * (2 * stretch - 1) ** 5, kernel.shape[-1]))
         coarse, fine = torch.randn(2, *kernel.shape, generator=generator)
         coarse = convolve(coarse, gaussian_kernel(1.5, 7, kernel)) * unevenness * 2
         kernel = convolve(kernel, gaussian_kernel(0.2 + 0.3 * width, 3, kernel))

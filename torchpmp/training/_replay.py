@@ -1,0 +1,141 @@
+"""Training the kernel network on the estimator's own steps.
+
+A run of the estimator costs far more than a step of the network. So its clues are kept and
+replayed, while new runs keep showing the network the consequences of its own corrections.
+"""
+
+import random
+from collections import defaultdict, deque
+from itertools import takewhile
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+from torch.utils.data import default_collate
+
+from ..functional._differences import differences_power
+from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
+from ..functional._kernels import fit_window, normalise
+from ..functional._resampling import translate, zoom
+from ..nn import KernelEstimator
+from ..nn._network import KernelCorrector
+from ..solvers.clues import CLUES
+from ._data import ShakenPhotos
+from ._losses import best_shift
+
+# Factors on the crop's side and on the kernel's, and the scale at which the run stops.
+_SHAPES = (
+    (1.0, 0.7, 1.0),
+    (1.0, 1.0, 1.0),
+    (1.4, 1.0, 1.0),
+    (1.4, 1.5, 1.0),
+    (1.4, 1.5, 1.0),
+    (1.4, 2.3, 0.75),
+    (1.6, 2.0, 1.0),
+    (2.0, 1.5, 0.75),
+    (2.0, 2.0, 0.55),
+    (2.0, 2.9, 0.55),
+    (2.2, 2.6, 1.0),
+    (2.4, 2.0, 0.4),
+    (2.4, 2.9, 0.4),
+    (2.4, 3.6, 0.4),
+)
+_FILLS = (1.3, 1.3, 1.15, 1, 1, 0.7, 0.5, 0.3)  # how much of the window the shake may take
+_STEPS_A_RUN = 16
+_FIRST_RUNS = 4
+_KEPT_A_SIZE = 20_000
+_SIZES_A_STEP = 3
+_TAPS_A_SIZE = 3000
+
+
+class Replay:
+    """Examples of the kernel step: (CLUES + 3, n, n): clues, true kernel and two verdicts."""
+
+    def __init__(
+        self, estimator: KernelEstimator, photos: list[Path], crop_size: int, batch_size: int
+    ) -> None:
+        self.estimator, self.photos = estimator, photos
+        self.crop_size, self.batch_size = crop_size, batch_size
+        self._examples: dict[int, deque[Tensor]] = defaultdict(lambda: deque(maxlen=_KEPT_A_SIZE))
+
+    def draw(self, step: int, seed: int, device: torch.device) -> list[Tensor]:
+        """Batches of a few sizes, the newer examples the likelier.
+
+        The sizes depend on `step` alone, so that processes take equally long.
+        """
+        shared, own = random.Random(step), random.Random(f"{seed}/{step}")
+        for _ in range(step % _STEPS_A_RUN == 0 if self._examples else _FIRST_RUNS):
+            self._run(shared, own.getrandbits(62), device)
+
+        weights = [len(kept) * min(size, 25) ** 0.7 for size, kept in self._examples.items()]
+        batches = []
+        for size in shared.choices(list(self._examples), weights, k=_SIZES_A_STEP):
+            kept, count = self._examples[size], min(max(_TAPS_A_SIZE // size**2, 1), 8)
+            picks = [kept[int(len(kept) * own.random() ** 0.6)] for _ in range(count)]
+            batch = torch.stack(picks).float().rot90(own.randrange(4), (2, 3))
+            batches.append(batch.flip(2) if own.random() < 0.5 else batch)
+        return batches
+
+    @torch.no_grad()
+    def _run(self, dice: random.Random, seed: int, device: torch.device) -> None:
+        side, window, finest = dice.choice(_SHAPES)
+        size = int(window * int(self.estimator.kernel_size)) | 1
+        shake = max(int(dice.choice(_FILLS) * size) | 1, 3)
+        crop = max(int(side * self.crop_size), 2 * size)
+        pairs = ShakenPhotos(self.photos, crop, shake, seed=seed)
+        pair = default_collate([pairs[index] for index in range(self.batch_size)])
+
+        seen: list[Tensor] = []
+        assert self.estimator.network is not None
+        with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.extend(given)):
+            steps = self.estimator._alternations(pair.blurred.to(device), size)
+            for step in takewhile(lambda step: step.scale <= finest, steps):
+                clues = seen.pop()
+                targets = _targets(
+                    zoom(pair.kernel.to(device), step.scale, 3 * clues.shape[-1] // 2 | 1), clues
+                )
+                self._examples[clues.shape[-1]].extend(torch.cat((clues, targets), 1).half())
+
+
+def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
+    """(B,): the corrected kernel's error, fine, coarse and in all; plus the verdict's."""
+    clues, truth, verdicts = examples.split((CLUES, 1, 2), 1)
+    features = network.features(clues)
+    kernel = (clues[:, :1] + network.correction(features)).relu()
+    error = kernel / (kernel.sum((2, 3), keepdim=True) + 1e-3) - truth
+
+    def share(part: Tensor, whole: Tensor) -> Tensor:
+        return part.square().sum((1, 2, 3)) / whole.square().sum((1, 2, 3))
+
+    coarse = share(avg_pool2d(error, 3, 1, 1), avg_pool2d(truth, 3, 1, 1))
+    total = share(error, truth) + 2 * coarse + error.abs().sum((1, 2, 3)).square()
+    misjudged = (network.verdict(clues, features) - verdicts[..., 0, 0]).square().sum(1)
+    return (total + 0.1).log() + 0.3 * (misjudged + 0.25).sqrt()
+
+
+def _targets(truth: Tensor, clues: Tensor) -> Tensor:
+    """The true kernel, moved to where the fitted and the previous one lie; and the verdicts."""
+    size = clues.shape[-1]
+    side = fast_size(2 * size)
+    fitted, previous, truth = (
+        fit_window(normalise(taps), side, side) for taps in (clues[:, :1], clues[:, 1:2], truth)
+    )
+    errors = _log_errors(previous, translate(truth, *best_shift(previous, truth)))
+    moved = translate(truth, *best_shift(fitted + previous, truth))
+    return torch.cat(
+        (normalise(fit_window(moved, size, size)), errors.expand(-1, -1, size, size)), 1
+    )
+
+
+def _log_errors(kernel: Tensor, truth: Tensor) -> Tensor:
+    """A typical photo's error after a Wiener filter for `kernel`, and as it is: (B, 2, 1, 1)."""
+    roughness = differences_power(truth)
+    found, true = to_spectrum(kernel), to_spectrum(truth)
+    undone = true * found.conj() / (power(found) + 4e-3 * roughness)
+    responses = torch.cat((undone, true), 1)
+    # The squared distance of each response from every shift, for a spectrum falling as 1 / f².
+    scene = 1 / (roughness + 0.01)
+    energy = from_spectrum((scene * (1 + power(responses))).to(true.dtype), truth.shape[-2:])
+    match = from_spectrum(scene * responses, truth.shape[-2:]).amax((2, 3), keepdim=True)
+    return (energy[..., :1, :1] - 2 * match + 0.005).log()
