@@ -36,7 +36,8 @@ class Settings:
         kernel_network: Let a small network correct the result of each kernel step.
         tap_threshold: Taps below this fraction of the peak are dropped.
         piece_threshold: Connected pieces of the kernel lighter than this are dropped.
-        spare_tails: Centre the kernel only as far as keeps its tails inside the window.
+        window_margin: Share by which the window is wider until the finest level, so that a shake
+            has room to unfold. With it, centring never pushes a tail out of the window.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
             The two levels before it get half as many.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
@@ -78,7 +79,7 @@ class Settings:
     kernel_network: bool = False
     tap_threshold: float = 0.05
     piece_threshold: float = 0.1
-    spare_tails: bool = False
+    window_margin: float = 0.0
     refinements: int = 0
 
     deconvolution: Literal["tv", "admm", "saturated"] = "tv"
@@ -116,6 +117,7 @@ _MAY_BE_ZERO = {
     "kernel_smoothing",
     "tap_threshold",
     "piece_threshold",
+    "window_margin",
     "refinements",
     "noise_weight",
     "network_steps",

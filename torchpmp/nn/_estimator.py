@@ -14,7 +14,7 @@ from ..solvers.kernel_size import estimate_any_size
 from ..solvers.refinement import GAIN_REFINEMENTS, RefinementGains
 from ..solvers.schedule import GAIN_TABLE, Gains, plan
 from ._base import Configured, eagerly
-from ._network import KernelCorrector
+from ._network import KernelCorrector, judge
 from ._priors import as_step, is_scheduled, make_prior
 
 
@@ -90,7 +90,7 @@ class KernelEstimator(Configured):
             return [(batch, batch.new_zeros(0, 1, size, size))]
         if self.kernel_size != "auto":
             return [(batch, last(self._alternations(batch, self.kernel_size)).kernel)]
-        kernels = estimate_any_size(batch, self._alternations)
+        kernels = estimate_any_size(batch, self._alternations, judge)
         runs = [torch.cat(list(run)) for _, run in groupby(kernels, lambda kernel: kernel.shape)]
         return list(zip(batch.split([len(run) for run in runs]), runs))
 

@@ -30,7 +30,6 @@ LevelPrior = Callable[..., Tensor]
 
 _LATENT_SOLVERS = {"thresholding": by_thresholding, "half_quadratic": by_half_quadratic}
 _KERNELS_A_REGION = 5
-_ROOM_TO_GROW = 0.12  # of the window, beyond a kernel's tails
 
 
 class Estimate(NamedTuple):
@@ -83,8 +82,7 @@ def alternations(
             else:
                 kernel, latent = run(partial(refine, seen, step, network), kernel)
             if step is level.steps[-1]:
-                room = 0 if level is levels[-1] else _ROOM_TO_GROW * size
-                kernel = centre(kernel, room if settings.spare_tails else None)
+                kernel = centre(kernel, level.margin)
             yield Estimate(level.scale, kernel, latent)
 
 

@@ -10,31 +10,36 @@ from ..functional._photometry import luma, noise_level
 from ..functional._resampling import shrink
 from .coarse_to_fine import Estimate, last
 from .region import informative_region
+from .verdict import Judge, verdicts
 from .witness import Witness
 
 # (images, kernel size) -> the estimates, coarse to fine
 Estimator = Callable[[Tensor, int], Iterator[Estimate]]
 
-_WINDOWS = (13, 21, 31, 47, 71, 107, 161)
+_WINDOWS = (11, 19, 29, 43, 65, 99, 151)
 _SMALLEST_SIDE = 14
 _TRIAL_SCALE = 0.5
 _JUDGED_SIDE = 800
 _SOFTNESS = 1.5
 _SPARSITY = 0.7  # exponent of the gradients' hyper-Laplacian distribution
-_PRICE_OF_WIDTH = 0.01  # log-likelihood a pixel that each wider window must gain
+# Both in log-likelihood a pixel, and fitted on synthetic shake of 3 to 140 pixels.
+_PRICE_OF_ERROR = 0.45
+_PRICE_OF_WIDTH = 0.012
 
 
-def estimate_any_size(blurred: Tensor, estimator: Estimator) -> list[Tensor]:
+def estimate_any_size(blurred: Tensor, estimator: Estimator, judge: Judge) -> list[Tensor]:
     """A (1, 1, n, n) kernel for each image, each in the window that suits it.
 
     Every window is tried as far as half resolution, which costs little. The one whose kernel
-    makes the photo most likely is then estimated in full.
+    makes the photo likely and pleases the `judge` is then estimated in full.
     """
     shortest = min(blurred.shape[-2:])
     if shortest < _SMALLEST_SIDE:  # too small to show its blur
         return list(blurred.new_ones(len(blurred), 1, 1, 1, 1))
     sizes = [size for size in _WINDOWS if size <= shortest / 4] or [shortest // 3 | 1]
-    choices = _best_windows(blurred, sizes, estimator) if sizes[1:] else sizes * len(blurred)
+    choices = sizes * len(blurred)
+    if sizes[1:]:
+        choices = _best_windows(blurred, sizes, estimator, judge)
 
     kernels: dict[int, Tensor] = {}
     for size in set(choices):
@@ -45,7 +50,9 @@ def estimate_any_size(blurred: Tensor, estimator: Estimator) -> list[Tensor]:
 
 
 @torch.no_grad()  # only whole numbers come out
-def _best_windows(blurred: Tensor, sizes: list[int], estimator: Estimator) -> list[int]:
+def _best_windows(
+    blurred: Tensor, sizes: list[int], estimator: Estimator, judge: Judge
+) -> list[int]:
     grey = informative_region(luma(blurred), _JUDGED_SIDE)
     trials = [
         last(takewhile(lambda step: step.scale < 1.01 * _TRIAL_SCALE, estimator(grey, size))).kernel
@@ -55,8 +62,12 @@ def _best_windows(blurred: Tensor, sizes: list[int], estimator: Estimator) -> li
     witness = Witness(shrink(grey, _TRIAL_SCALE), 0.4 * noise_level(grey), widest)
     rim = widest[0] // 4
     costs = []
-    for index, kernel in enumerate(trials):
+    for index, (kernel, verdict) in enumerate(
+        zip(trials, verdicts(grey, trials, _TRIAL_SCALE, judge))
+    ):
         energy = witness.undone(kernel, _SOFTNESS)[..., rim:-rim, rim:-rim]
         size = (energy + 1e-12).pow(_SPARSITY / 2).mean((1, 2, 3))
-        costs.append(size.log() / _SPARSITY + index * _PRICE_OF_WIDTH)
+        costs.append(
+            size.log() / _SPARSITY + _PRICE_OF_ERROR * verdict[:, 0] + _PRICE_OF_WIDTH * index
+        )
     return [sizes[index] for index in torch.stack(costs).argmin(0).tolist()]

@@ -55,6 +55,7 @@ class Level(NamedTuple):
 
     scale: float
     kernel_size: int
+    margin: float | None  # on each side of the window, which the finest level will lack
     soft: bool  # whether the patch minima get the soft threshold
     steps: list[Step | RefinementGains]
 
@@ -63,7 +64,8 @@ def plan(
     kernel_size: int, settings: Settings, gains: Gains, refinement_gains: RefinementGains
 ) -> list[Level]:
     """The pyramid, coarsest level first."""
-    count = max(math.floor(math.log(_COARSEST_SIZE / kernel_size, LEVEL_RATIO) + 1e-9) + 1, 1)
+    widened = kernel_size * (1 + settings.window_margin)
+    count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
     levels = []
     for order, depth in enumerate(reversed(range(count))):
         stride = 2 if depth < settings.short_levels else 1
@@ -76,8 +78,9 @@ def plan(
         if depth < _REFINED_LEVELS:
             steps += per_step(refinement_gains, settings.refinements // (2 if depth else 1))
         scale = LEVEL_RATIO**depth
-        size = math.ceil(kernel_size * scale - 1e-9) | 1
-        levels.append(Level(scale, size, depth + 1 >= count / 2, steps))
+        size = math.ceil(widened * scale - 1e-9) | 1 if depth else kernel_size
+        margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
+        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, steps))
     return levels
 
 

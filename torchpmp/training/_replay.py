@@ -37,11 +37,14 @@ _SHAPES = (
     (2.0, 2.0, 0.55),
     (2.0, 2.9, 0.55),
     (2.2, 2.6, 1.0),
+    (2.4, 1.0, 0.75),
+    (2.4, 1.5, 0.55),
+    (2.4, 2.0, 0.4),
     (2.4, 2.0, 0.4),
     (2.4, 2.9, 0.4),
     (2.4, 3.6, 0.4),
 )
-_FILLS = (1.3, 1.3, 1.15, 1, 1, 0.7, 0.5, 0.3)  # how much of the window the shake may take
+_FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35)  # how much of the window the shake may take
 _STEPS_A_RUN = 16
 _FIRST_RUNS = 4
 _KEPT_A_SIZE = 20_000
@@ -71,7 +74,7 @@ class Replay:
         weights = [len(kept) * min(size, 25) ** 0.7 for size, kept in self._examples.items()]
         batches = []
         for size in shared.choices(list(self._examples), weights, k=_SIZES_A_STEP):
-            kept, count = self._examples[size], min(max(_TAPS_A_SIZE // size**2, 1), 8)
+            kept, count = self._examples[size], min(max(_TAPS_A_SIZE // size**2, 1), 16)
             picks = [kept[int(len(kept) * own.random() ** 0.6)] for _ in range(count)]
             batch = torch.stack(picks).float().rot90(own.randrange(4), (2, 3))
             batches.append(batch.flip(2) if own.random() < 0.5 else batch)
