@@ -94,10 +94,12 @@ class KernelEstimator(Configured):
         runs = [torch.cat(list(run)) for _, run in groupby(kernels, lambda kernel: kernel.shape)]
         return list(zip(batch.split([len(run) for run in runs]), runs))
 
-    def _alternations(self, batch: Tensor, size: int) -> Iterator[Estimate]:
+    def _alternations(
+        self, batch: Tensor, size: int, last_size: int | None = None
+    ) -> Iterator[Estimate]:
         check_kernel_size(size, batch)
         gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
-        levels = plan(size, self.settings, *gains)
+        levels = plan(size, self.settings, *gains, last_size)
         return alternations(batch, levels, self.settings, as_step(self.prior), self.network)
 
 

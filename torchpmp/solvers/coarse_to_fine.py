@@ -48,7 +48,7 @@ def alternations(
     network: KernelNetwork | None,
 ) -> Iterator[Estimate]:
     """The estimate after each alternation, coarse to fine. The last kernel is the answer."""
-    least = _KERNELS_A_REGION * levels[-1].kernel_size
+    least = _KERNELS_A_REGION * round(levels[-1].kernel_size - 2 * (levels[-1].margin or 0))
     grey = informative_region(
         luma(blurred), settings.region_size and max(settings.region_size, least)
     )

@@ -13,8 +13,8 @@ from .region import informative_region
 from .verdict import Judge, verdicts
 from .witness import Witness
 
-# (images, kernel size) -> the estimates, coarse to fine
-Estimator = Callable[[Tensor, int], Iterator[Estimate]]
+# (images, kernel size, the finest level's window) -> the estimates, coarse to fine
+Estimator = Callable[[Tensor, int, int], Iterator[Estimate]]
 
 _WINDOWS = (11, 19, 29, 43, 65, 99, 151)
 _SMALLEST_SIDE = 14
@@ -37,27 +37,25 @@ def estimate_any_size(blurred: Tensor, estimator: Estimator, judge: Judge) -> li
     if shortest < _SMALLEST_SIDE:  # too small to show its blur
         return list(blurred.new_ones(len(blurred), 1, 1, 1, 1))
     sizes = [size for size in _WINDOWS if size <= shortest / 4] or [shortest // 3 | 1]
-    choices = sizes * len(blurred)
+    choices = [(sizes[0], sizes[0])] * len(blurred)
     if sizes[1:]:
         choices = _best_windows(blurred, sizes, estimator, judge)
 
     kernels: dict[int, Tensor] = {}
-    for size in set(choices):
-        members = [index for index, choice in enumerate(choices) if choice == size]
+    for windows in set(choices):
+        members = [index for index, choice in enumerate(choices) if choice == windows]
         images = blurred if len(members) == len(blurred) else blurred[members]
-        kernels |= zip(members, last(estimator(images, size)).kernel.split(1))
+        kernels |= zip(members, last(estimator(images, *windows)).kernel.split(1))
     return [kernels[index] for index in range(len(blurred))]
 
 
 @torch.no_grad()  # only whole numbers come out
 def _best_windows(
     blurred: Tensor, sizes: list[int], estimator: Estimator, judge: Judge
-) -> list[int]:
+) -> list[tuple[int, int]]:
+    """For each image the best size, and the window at full resolution that its trial had."""
     grey = informative_region(luma(blurred), _JUDGED_SIDE)
-    trials = [
-        last(takewhile(lambda step: step.scale < 1.01 * _TRIAL_SCALE, estimator(grey, size))).kernel
-        for size in sizes
-    ]
+    trials = [_trial(estimator(grey, size, size)) for size in sizes]
     widest = trials[-1].shape[-2:]
     witness = Witness(shrink(grey, _TRIAL_SCALE), 0.4 * noise_level(grey), widest)
     rim = widest[0] // 4
@@ -70,4 +68,9 @@ def _best_windows(
         costs.append(
             size.log() / _SPARSITY + _PRICE_OF_ERROR * verdict[:, 0] + _PRICE_OF_WIDTH * index
         )
-    return [sizes[index] for index in torch.stack(costs).argmin(0).tolist()]
+    windows = [int(kernel.shape[-1] / _TRIAL_SCALE) - 1 for kernel in trials]
+    return [(sizes[index], windows[index]) for index in torch.stack(costs).argmin(0).tolist()]
+
+
+def _trial(estimates: Iterator[Estimate]) -> Tensor:
+    return last(takewhile(lambda step: step.scale < 1.01 * _TRIAL_SCALE, estimates)).kernel

@@ -55,15 +55,19 @@ class Level(NamedTuple):
 
     scale: float
     kernel_size: int
-    margin: float | None  # on each side of the window, which the finest level will lack
+    margin: float | None  # on each side of the window, beyond the size that was asked for
     soft: bool  # whether the patch minima get the soft threshold
     steps: list[Step | RefinementGains]
 
 
 def plan(
-    kernel_size: int, settings: Settings, gains: Gains, refinement_gains: RefinementGains
+    kernel_size: int,
+    settings: Settings,
+    gains: Gains,
+    refinement_gains: RefinementGains,
+    last_size: int | None = None,
 ) -> list[Level]:
-    """The pyramid, coarsest level first."""
+    """The pyramid, coarsest level first. The finest level's window is `last_size`, if given."""
     widened = kernel_size * (1 + settings.window_margin)
     count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
     levels = []
@@ -78,7 +82,7 @@ def plan(
         if depth < _REFINED_LEVELS:
             steps += per_step(refinement_gains, settings.refinements // (2 if depth else 1))
         scale = LEVEL_RATIO**depth
-        size = math.ceil(widened * scale - 1e-9) | 1 if depth else kernel_size
+        size = math.ceil(widened * scale - 1e-9) | 1 if depth else last_size or kernel_size
         margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
         levels.append(Level(scale, size, margin, depth + 1 >= count / 2, steps))
     return levels
