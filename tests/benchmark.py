@@ -71,7 +71,7 @@ def training_step(device, settings):
 
 
 def depth(device):
-    trials = [{"alternations": n, "checkpoint": on} for n in (2, 5, 10) for on in (False, True)]
+    trials = [{"alternations": n, "checkpoint": on} for n in (3, 6, 12) for on in (False, True)]
     for settings in [*trials, {"backprop_alternations": 4}, {"detach_kernel": True}]:
         print(in_new_process(training_step, device, settings))
 

@@ -52,6 +52,15 @@ def test_the_best_weights_are_kept_and_not_the_last(run, tmp_path):
     torch.testing.assert_close(load_weights(tmp_path / "w").state_dict(), start)
 
 
+def test_the_kernel_network_is_trained_alone(run, tmp_path):
+    assert run(f"{TRAIN} -o w --part kernel_network")[0] == 0
+    start = PMPDeblur(7, "fast", pretrained=False).state_dict()
+    trained = load_weights(tmp_path / "w").state_dict()
+    moved = [name for name in start if not torch.equal(start[name], trained[name])]
+    assert moved
+    assert all(name.startswith("estimator.network.") for name in moved)
+
+
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
     # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
     line = f"{TRAIN} --set network_steps=0"
@@ -69,6 +78,7 @@ def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path)
         ("train nowhere -o w", "no such folder"),
         ("train photos -o w --kernel-size auto", "needs a number"),
         ("train photos -o w --crop-size 9", "larger crops"),
+        ("train photos -o w --part kernel_network --set kernel_network=false", "nothing to learn"),
         ("train photos -o damaged", "cannot resume"),
     ],
 )

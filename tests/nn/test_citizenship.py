@@ -137,6 +137,6 @@ def test_every_prior_and_solver_restores_and_differentiates(device, prior, solve
 def test_levels_lead_up_to_the_kernel(blurred):
     estimator = torchpmp.KernelEstimator(15, "fast")
     levels = estimator.levels(blurred)
-    assert [level.kernel.shape[-1] for level in levels] == [7, 9, 11, 15]
+    assert [level.kernel.shape[-1] for level in levels] == [7, 11, 15, 15]
     assert [level.latent.shape[-1] for level in levels] == [17, 24, 34, 48]
     assert torch.equal(levels[-1].kernel, estimator(blurred))

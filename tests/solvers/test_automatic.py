@@ -5,8 +5,8 @@ import torch
 from skimage import data
 
 import torchpmp
-from tests.scenes import gain, shaken
-from torchpmp.evaluation import psnr
+from tests.scenes import gain, shaken, shaken_batch
+from torchpmp.evaluation import align, psnr
 from torchpmp.solvers.confidence import _windows
 
 
@@ -43,6 +43,9 @@ def test_a_large_photo_is_judged_on_windows_spread_over_it(device):
 
 
 def test_refinement_improves_on_the_l0_kernel(device):
-    blurred, sharp, _ = shaken(192, 15, device=device)
-    plain, refined = (torchpmp.deblur(blurred, 15, **s).image for s in ({"refinements": 0}, {}))
-    assert gain(refined, blurred, sharp) > gain(plain, blurred, sharp)
+    blurred, sharp, _ = shaken_batch(6, 192, 15, device=device)
+    plain, refined = (
+        psnr(*align(torchpmp.deblur(blurred, 15, **settings).image.clamp(0, 1), sharp, 8, 6))
+        for settings in ({"refinements": 0}, {})
+    )
+    assert (refined - plain).mean() > 0.25

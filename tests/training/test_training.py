@@ -6,6 +6,8 @@ from tests.scenes import photo, save
 from torchpmp.functional._kernels import centre_of_mass
 from torchpmp.training import ShakenPhotos, image_loss, kernel_loss, shake_kernels
 
+CLEAN = {"noise": (0, 0), "clipping": 0, "jpeg": 0, "gamma": 0}
+
 
 @pytest.mark.parametrize("size", [3, 15, 75])
 def test_shakes_are_seeded_centred_kernels(size):
@@ -25,18 +27,19 @@ def folder(tmp_path):
 
 
 def test_clean_pairs_are_explained_by_their_kernels(folder):
-    data = ShakenPhotos(folder, 48, 9, length=6, noise=(0, 0), clipping=0, jpeg=0)
+    data = ShakenPhotos(folder, 48, 9, length=20, **CLEAN)
     pairs = list(data)
-    assert len(pairs) == 6
+    assert len(pairs) == 20
     for blurred, sharp, kernel in pairs:
         assert (torchpmp.blur(sharp, kernel) - blurred)[:, 4:-4, 4:-4].abs().max() < 0.6 / 255
     assert torch.equal(data[2].blurred, pairs[2].blurred)
 
 
-@pytest.mark.parametrize("damage", [{"noise": (0.02, 0.02)}, {"clipping": 1}, {"jpeg": 1}])
+@pytest.mark.parametrize(
+    "damage", [{"noise": (0.02, 0.02)}, {"clipping": 1}, {"jpeg": 1}, {"gamma": 1}]
+)
 def test_each_kind_of_damage_is_applied(folder, damage):
-    clean = {"noise": (0, 0), "clipping": 0, "jpeg": 0}
-    blurred, sharp, kernel = ShakenPhotos(folder, 48, 9, **clean | damage)[0]
+    blurred, sharp, kernel = ShakenPhotos(folder, 48, 9, **CLEAN | damage)[0]
     assert (torchpmp.blur(sharp, kernel) - blurred)[:, 4:-4, 4:-4].abs().max() > 3 / 255
 
 

@@ -46,6 +46,8 @@ class ShakenPhotos(Dataset[Pair]):
             than a pixel.
         clipping: Share of items that are overexposed before the blur, and clipped after it.
         jpeg: Share of items that are compressed, at a quality from 75 to 95.
+        gamma: Share of items that are blurred in linear light, as a camera does, under a tone
+            curve with a gamma of up to 2.2.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class ShakenPhotos(Dataset[Pair]):
         noise: tuple[float, float] = (0.002, 0.04),
         clipping: float = 0.15,
         jpeg: float = 0.15,
+        gamma: float = 0.2,
         seed: int = 0,
     ) -> None:
         check_kernel_size(kernel_size)
@@ -67,7 +70,7 @@ class ShakenPhotos(Dataset[Pair]):
         if not self.paths:
             raise ValueError(f"no photos in {photos}: name a folder that holds sharp photos")
         self.size, self.kernel_size, self.length, self.seed = size, kernel_size, length, seed
-        self.noise, self.clipping, self.jpeg = noise, clipping, jpeg
+        self.noise, self.clipping, self.jpeg, self.gamma = noise, clipping, jpeg, gamma
 
     def __len__(self) -> int:
         return self.length
@@ -82,7 +85,7 @@ class ShakenPhotos(Dataset[Pair]):
                 scene + dice.uniform(2, 10) * (scene - dice.uniform(0.6, 0.9) * scene.max()).relu()
             )
         kernel = _shake(self.kernel_size, dice)
-        gamma = dice.uniform(1, 2.2) if dice.random() < 0.2 else 1  # a camera blurs light
+        gamma = dice.uniform(1, 2.2) if dice.random() < self.gamma else 1
         blurred = apply_gamma(convolve(apply_gamma(scene, gamma), kernel), 1 / gamma)
         blurred = blurred[:, rim:-rim, rim:-rim]
         blurred = (blurred + self._grain(blurred, dice)).clamp(0, 1).mul(255).round().byte()
