@@ -1,9 +1,10 @@
-"""Kernel geometry: normalising, cleaning and centring (B, 1, h, w) kernels."""
+"""Kernel geometry: normalising, cleaning, measuring and centring (B, 1, h, w) kernels."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
+from ._fourier import fast_size, from_spectrum, to_spectrum
 from ._pieces import piece_masses
 from ._resampling import offsets, translate
 from ._thresholds import reaches
@@ -60,6 +61,18 @@ def spread(kernel: Tensor) -> Tensor:
     down, right = centre_of_mass(kernel)
     distances = (rows[:, None] - down).square() + (columns - right).square()
     return (kernel * distances).sum(PLANE, keepdim=True).sqrt()
+
+
+def core(kernel: Tensor) -> Tensor:
+    """The mass of each kernel's heaviest 3 × 3 taps, as (B,)."""
+    return 9 * avg_pool2d(pad(kernel, (1, 1, 1, 1)), 3, 1).amax((1, 2, 3))
+
+
+def likeness(first: Tensor, second: Tensor) -> Tensor:
+    """The cosine between two kernels at their best shift, as (B,). The sizes may differ."""
+    grid = [fast_size(a + b) for a, b in zip(first.shape[-2:], second.shape[-2:])]
+    match = from_spectrum(to_spectrum(first, grid) * to_spectrum(second, grid).conj(), grid)
+    return match.amax((1, 2, 3)) / (first.flatten(1).norm(dim=1) * second.flatten(1).norm(dim=1))
 
 
 def centre(kernel: Tensor, room: float | None = None) -> Tensor:

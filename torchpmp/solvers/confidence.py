@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..functional._fourier import power
-from ..functional._kernels import PLANE, identity_like, spread
+from ..functional._kernels import PLANE, core, identity_like, spread
 from ..functional._photometry import luma, noise_level
 from .region import highlights
 from .verdict import Judge
@@ -35,8 +35,7 @@ def kernel_confidence(blurred: Tensor, kernel: Tensor, judge: Judge) -> Tensor:
     helps = _ramp(_evidence(witness, kernel, block), *_EVIDENCE_RAMP)
     fits = _ramp(_misfit(witness, kernel, block, highlights(grey)), *_MISFIT_RAMP)
     # A sharp photo yields a kernel with a bright core and some haze, which would only add halos.
-    core = 9 * avg_pool2d(kernel, 3, 1, 1).amax((1, 2, 3))
-    sharp = _ramp(_crispness(grey, witness.noise), *_CRISPNESS_RAMP) * _ramp(core, *_CORE_RAMP)
+    sharp = _ramp(_crispness(grey, witness.noise), *_CRISPNESS_RAMP) * _ramp(core(kernel), *_CORE_RAMP)
     return (helps * fits * (1 - sharp)).nan_to_num()
 
 

@@ -44,7 +44,7 @@ _SHAPES = (
     (2.4, 2.9, 0.4),
     (2.4, 3.6, 0.4),
 )
-_FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35)  # how much of the window the shake may take
+_FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35, 0.15)  # of the window, that the shake may take
 _STEPS_A_RUN = 16
 _FIRST_RUNS = 4
 _KEPT_A_SIZE = 20_000
