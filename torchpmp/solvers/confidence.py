@@ -10,33 +10,44 @@ from torch.nn.functional import avg_pool2d
 from ..functional._fourier import power
 from ..functional._kernels import PLANE, core, identity_like, spread
 from ..functional._photometry import luma, noise_level
-from .region import highlights
-from .verdict import Judge
+from .region import highlights, informative_region
+from .verdict import Judge, verdicts
 from .witness import Witness
 
 # Where each measure goes from 0 to 1. Set on synthetic shake, sharp photos, and photos
 # that are blurred in part.
 _EVIDENCE_RAMP = (0.04, 0.14)
 _MISFIT_RAMP = (0.16, 0.07)
-_CRISPNESS_RAMP = (0.6, 0.78)
-_CORE_RAMP = (0.2, 0.3)
+_NEEDLESS_RAMP = (-0.05, 0.15)
+_CORE_RAMP = (0.25, 0.4)
 _BLOCK = 32
 _SMALLEST_SIDE = 8
 _WINDOW = 400
+_JUDGED_SIDE = 320
 
 
 def kernel_confidence(blurred: Tensor, kernel: Tensor, judge: Judge) -> Tensor:
     """(B,) in [0, 1]: high if the photo is soft, and the kernel helps and fits everywhere."""
     if min(blurred.shape[-2:]) < _SMALLEST_SIDE:
         return blurred.new_zeros(len(blurred))
-    grey = _windows(luma(blurred), 3 * max(kernel.shape[-2:]))
+    whole = luma(blurred)
+    grey = _windows(whole, 3 * max(kernel.shape[-2:]))
     witness = Witness(grey, noise_level(grey.flatten(1, 2)[:, None]), kernel.shape[-2:])
     block = min(_BLOCK, (min(grey.shape[-2:]) - 1) // 4 * 2)
     helps = _ramp(_evidence(witness, kernel, block), *_EVIDENCE_RAMP)
     fits = _ramp(_misfit(witness, kernel, block, highlights(grey)), *_MISFIT_RAMP)
     # A sharp photo yields a kernel with a bright core and some haze, which would only add halos.
-    sharp = _ramp(_crispness(grey, witness.noise), *_CRISPNESS_RAMP) * _ramp(core(kernel), *_CORE_RAMP)
+    # So the crisper the photo, the more such a kernel must promise.
+    needless = _crispness(grey, witness.noise) - _promise(whole, kernel, judge)
+    sharp = _ramp(needless, *_NEEDLESS_RAMP) * _ramp(core(kernel), *_CORE_RAMP)
     return (helps * fits * (1 - sharp)).nan_to_num()
+
+
+def _promise(grey: Tensor, kernel: Tensor, judge: Judge) -> Tensor:
+    """By how much the `judge` expects the logarithm of the error to fall."""
+    region = informative_region(grey, max(_JUDGED_SIDE, 2 * max(kernel.shape[-2:])))
+    undone, left = verdicts(region, [kernel], 1, judge)[0].unbind(1)
+    return left - undone
 
 
 def _crispness(grey: Tensor, noise: Tensor) -> Tensor:
