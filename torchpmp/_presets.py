@@ -11,6 +11,7 @@ _DEFAULT = Settings(
     region_size=640,
     skip_highlights=True,
     noise_rejection=8.0,
+    starts=3,
     alternations=6,
     short_levels=2,
     gradient_weight=4e-3,

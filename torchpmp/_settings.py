@@ -15,6 +15,7 @@ class Settings:
         region_size: Side of the most informative region, to which the estimate keeps. It grows
             to five kernel sizes. None takes the whole image.
         skip_highlights: Keep clipped highlights out of the kernel step.
+        starts: Number of first kernels. They run as far as half resolution, and the best goes on.
         alternations: Latent and kernel steps at each level (max_iter).
         short_levels: How many of the finest levels skip every other alternation.
         latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
@@ -58,6 +59,7 @@ class Settings:
     region_size: int | None = None
     skip_highlights: bool = False
 
+    starts: int = 1
     alternations: int = 5
     short_levels: int = 0
     latent_solver: Literal["thresholding", "half_quadratic"] = "thresholding"

@@ -100,7 +100,7 @@ class KernelEstimator(Configured):
         check_kernel_size(size, batch)
         gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
         levels = plan(size, self.settings, *gains, last_size)
-        return alternations(batch, levels, self.settings, as_step(self.prior), self.network)
+        return alternations(batch, levels, self.settings, as_step(self.prior), self.network, judge)
 
 
 def join_kernels(kernels: list[Tensor]) -> Tensor:

@@ -3,8 +3,9 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._settings import Settings
@@ -14,8 +15,9 @@ from ..functional._differences import differences
 from ..functional._fourier import to_spectrum
 from ..functional._kernels import centre, clean_up, normalise
 from ..functional._photometry import apply_gamma, luma, noise_level
-from ..functional._resampling import zoom
+from ..functional._resampling import gaussian_kernel, zoom
 from .clues import KernelNetwork, corrected
+from .contest import on_trial, winner
 from .edges import first_edge_threshold, select_edges
 from .kernel import KernelStep
 from .latent import by_half_quadratic, by_thresholding
@@ -24,6 +26,7 @@ from .refinement import refine
 from .region import highlights, informative_region
 from .schedule import LEVEL_RATIO, Level, Step
 from .unrolling import run_step
+from .verdict import Judge
 
 # (latent, patch_size, threshold, soft) -> latent
 LevelPrior = Callable[..., Tensor]
@@ -46,8 +49,12 @@ def alternations(
     settings: Settings,
     prior: LevelPrior,
     network: KernelNetwork | None,
+    judge: Judge,
 ) -> Iterator[Estimate]:
-    """The estimate after each alternation, coarse to fine. The last kernel is the answer."""
+    """The estimate after each alternation, coarse to fine. The last kernel is the answer.
+
+    On the coarse levels the starts run as one batch. The first is shown until the best is known.
+    """
     least = _KERNELS_A_REGION * round(levels[-1].kernel_size - 2 * (levels[-1].margin or 0))
     grey = informative_region(
         luma(blurred), settings.region_size and max(settings.region_size, least)
@@ -62,14 +69,16 @@ def alternations(
     first_threshold = None
     for level in levels:
         size = level.kernel_size
+        starts = settings.starts if on_trial(level.scale) else 1
         seen = observe(grey, lights, noise, level.scale, size, settings.balance_edges)
         if level is levels[0]:
-            kernel = _first_kernel(grey, size)
+            kernel = _first_kernels(grey, size, starts)
             if not settings.balance_edges:
                 first_threshold = first_edge_threshold(seen.image, settings.edge_count * size)
         else:
             kernel = normalise(zoom(kernel, 1 / LEVEL_RATIO, size))
-        threshold = first_threshold
+        seen = Observation(*(_repeated(part, starts) for part in seen))
+        threshold = _repeated(first_threshold, starts)
         level_prior = partial(prior, patch_size=patch_size, soft=level.soft)
 
         for step in level.steps:
@@ -83,7 +92,9 @@ def alternations(
                 kernel, latent = run(partial(refine, seen, step, network), kernel)
             if step is level.steps[-1]:
                 kernel = centre(kernel, level.margin)
-            yield Estimate(level.scale, kernel, latent)
+                if starts > 1 and not on_trial(level.scale / LEVEL_RATIO):
+                    kernel = winner(grey, kernel, judge)
+            yield Estimate(level.scale, kernel[: len(grey)], latent[: len(grey)])
 
 
 def last(estimates: Iterable[Estimate]) -> Estimate:
@@ -138,7 +149,14 @@ def _alternate(
     return kernel, image, threshold
 
 
-def _first_kernel(grey: Tensor, size: int) -> Tensor:
-    kernel = grey.new_zeros(len(grey), 1, size, size)
-    kernel[..., size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
-    return kernel
+def _first_kernels(grey: Tensor, size: int, starts: int) -> Tensor:
+    """For each image the paper's pair of taps, then blobs: one that fills the window, and narrower."""
+    pair = grey.new_zeros(size, size)
+    pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
+    blobs = [gaussian_kernel(size / start**2, size, grey) for start in range(1, starts)]
+    return torch.cat([taps.expand(len(grey), 1, size, size) for taps in (pair, *blobs)])
+
+
+def _repeated(part: Any, times: int) -> Any:
+    batched = isinstance(part, Tensor) and part.ndim > 2
+    return torch.cat([part] * times) if batched and times > 1 else part

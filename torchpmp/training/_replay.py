@@ -44,7 +44,7 @@ _SHAPES = (
     (2.4, 2.9, 0.4),
     (2.4, 3.6, 0.4),
 )
-_FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35, 0.15)  # of the window, that the shake may take
+_FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35)  # how much of the window the shake may take
 _STEPS_A_RUN = 16
 _FIRST_RUNS = 4
 _KEPT_A_SIZE = 20_000
@@ -94,7 +94,7 @@ class Replay:
         with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.extend(given)):
             steps = self.estimator._alternations(pair.blurred.to(device), size)
             for step in takewhile(lambda step: step.scale <= finest, steps):
-                clues = seen.pop()
+                clues = seen.pop()[: self.batch_size]  # those of the first start
                 targets = _targets(
                     zoom(pair.kernel.to(device), step.scale, 3 * clues.shape[-1] // 2 | 1), clues
                 )
