@@ -20,7 +20,9 @@ def test_each_image_gets_a_window_that_suits_it_whatever_its_batch(device):
     assert gain(together.image, blurred, sharp) > 2
 
 
-@pytest.mark.parametrize("name", ["astronaut", "camera", "coffee", "chelsea", "brick", "grass", "page"])
+@pytest.mark.parametrize(
+    "name", ["astronaut", "camera", "coffee", "chelsea", "brick", "grass", "page"]
+)
 def test_sharp_photos_come_back_unchanged_to_the_eye(device, name):
     pixels = torch.atleast_3d(torch.from_numpy(getattr(data, name)()))
     sharp = pixels.permute(2, 0, 1)[:, :320, :320].to(device) / 255

@@ -150,7 +150,7 @@ def _alternate(
 
 
 def _first_kernels(grey: Tensor, size: int, starts: int) -> Tensor:
-    """For each image the paper's pair of taps, then blobs: one that fills the window, and narrower."""
+    """For each image the paper's pair of taps, then ever narrower blobs."""
     pair = grey.new_zeros(size, size)
     pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
     blobs = [gaussian_kernel(size / start**2, size, grey) for start in range(1, starts)]
