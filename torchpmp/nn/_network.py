@@ -13,6 +13,9 @@ from ..solvers.clues import CLUES
 from ._base import shipped
 from ._state import State
 
+# Filters are stored this many times larger than they act. Adam moves every number by about its
+# learning rate, and one step at a rate that suits the gains would wreck a trained network.
+FILTER_SCALE = 32
 _WIDTH = 32
 _SPREADS = (1, 2, 1)
 _REACH = 12  # pixels that the gradient network sees to each side
@@ -20,7 +23,27 @@ _STRIP_PIXELS = 2**18
 _KERNEL_SPREADS = (1, 2, 4, 8, 2, 1)
 
 
-class GradientNetwork(State):
+class Filters(State):
+    """A network's filters in order of use: the `trained` ones, or new ones."""
+
+    def __init__(
+        self, trained: dict[str, Tensor], inputs: int, blocks: int, outputs: int, learnable: bool
+    ) -> None:
+        generator = torch.Generator().manual_seed(0)  # leaves the caller's random state alone
+
+        def random(count: int, gain: float) -> Tensor:
+            deviation = FILTER_SCALE * gain / math.sqrt(count)
+            return deviation * torch.randn(_WIDTH, count, generator=generator)
+
+        hidden = {f"hidden{index + 1}": random(9 * _WIDTH, 0.7) for index in range(blocks)}
+        new = {"first": random(inputs, 1.0), **hidden, "last": torch.zeros(_WIDTH, outputs)}
+        super().__init__({name: trained.get(name, new[name]) for name in new}, learnable)
+
+    def tensors(self, like: Tensor) -> list[Tensor]:
+        return [stored / FILTER_SCALE for stored in super().tensors(like)]
+
+
+class GradientNetwork(Filters):
     """From an image's detailed and sparse gradients, a correction to the sparse ones.
 
     It works at half resolution and has no biases, so a flat image stays flat and a brighter one
@@ -28,7 +51,7 @@ class GradientNetwork(State):
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(_filters(trained, 4 * 16, len(_SPREADS), 2 * 16), learnable)
+        super().__init__(trained, 4 * 16, len(_SPREADS), 2 * 16, learnable)
 
     def forward(self, detailed: Tensor, sparse: Tensor) -> Tensor:
         """Two (B, C, 2, H, W) tensors give a third."""
@@ -54,14 +77,14 @@ class GradientNetwork(State):
         return output[..., :height, :width].unflatten(0, sparse.shape[:2])
 
 
-class KernelCorrector(State):
+class KernelCorrector(Filters):
     """From the clues of a kernel step, a correction to the kernel that it fitted.
 
     The same features give a verdict on the kernel that the step started from.
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(_filters(trained, 9 * CLUES, len(_KERNEL_SPREADS), 9), learnable)
+        super().__init__(trained, 9 * CLUES, len(_KERNEL_SPREADS), 9, learnable)
         self.verdict_weights: Tensor
         self.register_buffer(
             "verdict_weights", trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
@@ -99,17 +122,3 @@ def _residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int
         filters = weight.view(len(weight), -1, 3, 3)
         features = conv2d(features.relu(), filters, None, 1, spread, spread).add_(features)
     return features
-
-
-def _filters(
-    trained: dict[str, Tensor], inputs: int, blocks: int, outputs: int
-) -> dict[str, Tensor]:
-    """The `trained` filters in order of use, or new ones."""
-    generator = torch.Generator().manual_seed(0)  # the caller's random state is not ours to move
-
-    def random(count: int, gain: float) -> Tensor:
-        return torch.randn(_WIDTH, count, generator=generator) * gain / math.sqrt(count)
-
-    hidden = {f"hidden{index + 1}": random(9 * _WIDTH, 0.7) for index in range(blocks)}
-    new = {"first": random(inputs, 1.0), **hidden, "last": torch.zeros(_WIDTH, outputs)}
-    return {name: trained.get(name, filters) for name, filters in new.items()}

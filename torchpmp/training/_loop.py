@@ -14,6 +14,7 @@ from torch.utils.data import default_collate
 
 from .._atomic import write_atomically
 from ..nn import PMPDeblur, save_weights
+from ..nn._network import FILTER_SCALE
 from ._data import Pair, ShakenPhotos
 from ._objective import Objective, Part
 from ._replay import Replay
@@ -151,7 +152,7 @@ def _optimisers(model: nn.Module) -> list[torch.optim.Optimizer]:
         group = {"params": gains, "pace": _SCHEDULE_RATE}
         optimisers.append(torch.optim.Adam([group], betas=(0.9, 0.99)))
     if filters:
-        group = {"params": filters, "pace": 1}
+        group = {"params": filters, "pace": FILTER_SCALE, "weight_decay": 0.1 / FILTER_SCALE}
         optimisers.append(torch.optim.Muon([group], momentum=0.9, adjust_lr_fn="match_rms_adamw"))
     return optimisers
 
