@@ -20,6 +20,7 @@ _EVIDENCE_RAMP = (0.04, 0.14)
 _MISFIT_RAMP = (0.16, 0.07)
 _NEEDLESS_RAMP = (-0.05, 0.15)
 _CORE_RAMP = (0.25, 0.4)
+_EVIDENCE_OF_HAZE = 0.3  # what sharp photos show for such a kernel, over its core
 _BLOCK = 32
 _SMALLEST_SIDE = 8
 _WINDOW = 400
@@ -34,13 +35,14 @@ def kernel_confidence(blurred: Tensor, kernel: Tensor, judge: Judge) -> Tensor:
     grey = _windows(whole, 3 * max(kernel.shape[-2:]))
     witness = Witness(grey, noise_level(grey.flatten(1, 2)[:, None]), kernel.shape[-2:])
     block = min(_BLOCK, (min(grey.shape[-2:]) - 1) // 4 * 2)
-    helps = _ramp(_evidence(witness, kernel, block), *_EVIDENCE_RAMP)
     fits = _ramp(_misfit(witness, kernel, block, highlights(grey)), *_MISFIT_RAMP)
     # A sharp photo yields a kernel with a bright core and some haze, which would only add halos.
-    # So the crisper the photo, the more such a kernel must promise.
+    # So the crisper the photo, the more such a kernel must promise, and the more it must show.
     needless = _crispness(grey, witness.noise) - _promise(whole, kernel, judge)
-    sharp = _ramp(needless, *_NEEDLESS_RAMP) * _ramp(core(kernel), *_CORE_RAMP)
-    return (helps * fits * (1 - sharp)).nan_to_num()
+    crisp, compact = _ramp(needless, *_NEEDLESS_RAMP), core(kernel)
+    evidence = _evidence(witness, kernel, block) - _EVIDENCE_OF_HAZE * crisp * compact
+    sharp = crisp * _ramp(compact, *_CORE_RAMP)
+    return (_ramp(evidence, *_EVIDENCE_RAMP) * fits * (1 - sharp)).nan_to_num()
 
 
 def _promise(grey: Tensor, kernel: Tensor, judge: Judge) -> Tensor:

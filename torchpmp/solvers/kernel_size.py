@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functional._kernels import likeness
 from ..functional._photometry import luma
 from .coarse_to_fine import Estimate, last
-from .contest import TRIAL_SCALE, costs, on_trial
+from .contest import TRIAL_SCALE, Rules, costs, on_trial
 from .region import informative_region
 from .verdict import Judge
 
@@ -19,7 +19,8 @@ Estimator = Callable[[Tensor, int, int], Iterator[Estimate]]
 _WINDOWS = (11, 19, 29, 43, 65, 99, 151)
 _SMALLEST_SIDE = 14
 _JUDGED_SIDE = 800
-# Fitted together with the prices in `contest`.
+# Fitted on synthetic shake of 3 to 140 pixels.
+_AMONG_WINDOWS = Rules(1.5, 0.73, 0.33)
 _PRICE_OF_DISAGREEMENT = 0.38
 _PRICE_OF_WIDTH = 0.02
 
@@ -56,7 +57,7 @@ def _best_windows(
     trials = [_trial(estimator(grey, size, size)) for size in sizes]
     agreement = torch.stack(list(map(likeness, trials, [*trials[1:], trials[-2]])))
     widths = torch.arange(len(trials), device=grey.device)[:, None]
-    totals = costs(grey, trials, judge)
+    totals = costs(grey, trials, judge, _AMONG_WINDOWS)
     totals += _PRICE_OF_DISAGREEMENT * (1 - agreement) + _PRICE_OF_WIDTH * widths
     windows = [int(kernel.shape[-1] / TRIAL_SCALE) - 1 for kernel in trials]
     return [(sizes[index], windows[index]) for index in totals.argmin(0).tolist()]
