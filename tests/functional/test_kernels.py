@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from torchpmp.functional import _kernels as kernels
 from torchpmp.functional._fourier import fast_size
@@ -38,6 +38,23 @@ def test_centring_moves_each_kernel_by_whole_pixels(device):
     kernel = torch.zeros(2, 1, 7, 7, device=device)
     kernel[0, 0, 0, 5] = kernel[1, 0, 6, 2] = 1
     assert torch.equal(kernels.centre(kernel), kernels.identity_like(kernel))
+
+
+def test_centring_with_room_keeps_a_faint_tail_in_the_window(device):
+    kernel = torch.zeros(1, 1, 9, 9, device=device)
+    kernel[0, 0, 4, :8] = torch.tensor([0.86] + [0.02] * 7)
+    assert kernels.centre(kernel).count_nonzero() < 8
+    torch.testing.assert_close(kernels.centre(kernel, room=0), kernel.roll(1, -1))
+
+
+def test_likeness_and_core_match_scipy(device):
+    first, second = np.random.default_rng(0).random((2, 7, 7)) ** 4
+    second = second[:5, :5]
+    pair = [torch.tensor(taps, device=device)[None, None] for taps in (first, second)]
+    cosine = signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second)
+    assert kernels.likeness(*pair).item() == pytest.approx(cosine)
+    heaviest = signal.convolve(first, np.ones((3, 3))).max()
+    assert kernels.core(pair[0]).item() == pytest.approx(heaviest)
 
 
 def test_zoom_scales_about_the_origin(device):

@@ -6,8 +6,9 @@ from skimage import data
 
 import torchpmp
 from tests.scenes import gain, shaken, shaken_batch
-from torchpmp.evaluation import align, psnr
+from torchpmp.evaluation import psnr
 from torchpmp.solvers.confidence import _windows
+from torchpmp.training import kernel_loss
 
 
 def test_each_image_gets_a_window_that_suits_it_whatever_its_batch(device):
@@ -45,9 +46,9 @@ def test_a_large_photo_is_judged_on_windows_spread_over_it(device):
 
 
 def test_refinement_improves_on_the_l0_kernel(device):
-    blurred, sharp, _ = shaken_batch(6, 192, 15, device=device)
+    blurred, _, true = shaken_batch(6, 192, 15, device=device)
     plain, refined = (
-        psnr(*align(torchpmp.deblur(blurred, 15, **settings).image.clamp(0, 1), sharp, 8, 6))
+        kernel_loss(torchpmp.estimate_kernel(blurred, 15, kernel_network=False, **settings), true)
         for settings in ({"refinements": 0}, {})
     )
-    assert (refined - plain).mean() > 0.25
+    assert refined.mean() < 0.9 * plain.mean()
