@@ -8,7 +8,7 @@ from ._settings import Settings
 from ._weights import Arrays, read_weights
 
 _DEFAULT = Settings(
-    region_size=640,
+    region_size=544,
     skip_highlights=True,
     noise_rejection=8.0,
     starts=3,
