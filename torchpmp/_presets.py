@@ -38,7 +38,7 @@ PRESETS = {
     "paper": Settings(),
     "default": _DEFAULT,
     "fast": replace(
-        _DEFAULT, region_size=288, starts=2, refinements=3, deconvolution_steps=3, network_steps=1
+        _DEFAULT, region_size=288, starts=2, refinements=1, deconvolution_steps=3, network_steps=1
     ),
 }
 
