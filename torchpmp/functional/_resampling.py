@@ -12,7 +12,8 @@ def shrink(image: Tensor, scale: float) -> Tensor:
     if scale == 1:
         return image
     taps = _gaussian_taps(0.5 / scale)
-    weights = torch.tensor(taps, dtype=image.dtype, device=image.device)
+    # Made on the CPU first: torch 2.9 cannot fake a tensor made from a list on "meta".
+    weights = torch.tensor(taps, dtype=image.dtype, device="cpu").to(image.device)
     spread = torch.arange(len(taps), device=image.device) - len(taps) // 2
 
     def matrix(length: int) -> Tensor:
