@@ -17,7 +17,11 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
-    {"functional", "_settings", "_checks", "_atomic", "_weights"},
+    {"_settings", "_checks", "_atomic", "_weights", "functional"},
+    {"solvers.description", "solvers.unrolling"},
+    {"solvers.image"},
+    {"solvers.kernel"},
+    {"solvers.scoring"},
     {"solvers", "_presets"},
     {"nn"},
     {"api"},
@@ -26,18 +30,36 @@ FLOORS = [
     {"cli"},
     {"__init__", "__main__"},
 ]
+FLOOR = {room: level for level, rooms in enumerate(FLOORS) for room in rooms}
+
+
+def room_of(parts):
+    return ".".join(parts[1:3]) if ".".join(parts[1:3]) in FLOOR else parts[1]
+
+
+def sources():
+    for path in (ROOT / "torchpmp").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        yield parts, ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def test_imports_point_one_way():
-    floor = {room: level for level, rooms in enumerate(FLOORS) for room in rooms}
-    for path in (ROOT / "torchpmp").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for parts, nodes in sources():
+        for node in nodes:
             if isinstance(node, ast.ImportFrom) and node.level and node.module:
-                name = resolve_name("." * node.level + node.module, ".".join(parts[:-1]))
-                _, room, *inside = name.split(".")
-                assert room == parts[1] or floor[room] < floor[parts[1]], (path, name)
-                assert not (room == "io" != parts[1] and inside), (path, name)
+                name = resolve_name("." * node.level + node.module, ".".join(parts[:-1])).split(".")
+                here, there = room_of(parts), room_of(name)
+                assert there == here or FLOOR[there] < FLOOR[here], (parts, name)
+                assert not (there == "io" != here and name[2:]), (parts, name)
+
+
+def test_no_object_is_reached_through_its_private_names():
+    for parts, nodes in sources():
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                named_tuples = node.attr in ("_fields", "_replace", "_asdict")
+                owner = ast.unparse(node.value)
+                assert named_tuples or owner in ("self", "other", "super()"), (parts, node.attr)
 
 
 def test_importing_loads_no_plotting_file_or_command_library():

@@ -18,7 +18,7 @@ def as_batch(image: Tensor, name: str) -> Tensor:
         )
     if 0 in image.shape[-3:]:
         raise ValueError(f"{name} must have channels and pixels, not shape {tuple(image.shape)}")
-    batch = image[(None,) * (4 - image.ndim)]
+    batch = image if image.ndim == 4 else image[(None,) * (4 - image.ndim)]
     if batch.shape[-1] in (1, 3, 4) and batch.shape[1] > 4 and batch.shape[2] > 4:
         raise ValueError(
             f"{name} of shape {tuple(image.shape)} seems to have its channels last: "

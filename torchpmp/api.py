@@ -8,8 +8,9 @@ from torch import Tensor
 from ._checks import KernelSize, as_batch, as_kernels, full_precision, like
 from .functional._borders import convolve
 from .nn import Deblurred, Deconvolver, KernelEstimator, PMPDeblur, load_weights
-from .nn._network import judge
-from .solvers.confidence import kernel_confidence
+from .nn._network import predict_errors
+from .solvers.description import describe
+from .solvers.scoring.confidence import kernel_confidence
 
 
 def deblur(
@@ -31,6 +32,7 @@ def deblur(
 
     Returns:
         `(image, kernel)`: the image in the input's shape, not clamped, and (B, 1, n, n) kernels.
+        The pair also has a `confidence`.
 
     >>> import torch
     >>> image, kernel = deblur(torch.rand(3, 40, 40), kernel_size=7)
@@ -91,4 +93,4 @@ def confidence(blurred: Tensor, kernel: Tensor) -> Tensor:
     if len(batch) == 0:
         return blurred.new_zeros(0)
     with full_precision(batch):
-        return kernel_confidence(batch, kernels, judge).to(blurred.dtype)
+        return kernel_confidence(describe(batch), kernels, predict_errors).to(blurred.dtype)

@@ -53,9 +53,9 @@ def test_folders_are_batched_mirrored_and_skipped_on_a_rerun(run, tmp_path, monk
     for seed, name in enumerate(names):
         small(tmp_path / name, seed)
     (tmp_path / "one/notes.txt").write_text("not a photo")
-    sizes, deblur = [], PMPDeblur._deblur
+    sizes, deblur = [], PMPDeblur.deblur
     monkeypatch.setattr(
-        PMPDeblur, "_deblur", lambda self, x: sizes.append(len(x)) or deblur(self, x)
+        PMPDeblur, "deblur", lambda self, x: sizes.append(len(x)) or deblur(self, x)
     )
     assert run(f"deblur one two one/a.png -o one/out {QUICK}")[:2] == (0, "4 restored\n")
     assert files(tmp_path / "one/out") == [*names[:3], "two/nameless.png"]

@@ -140,3 +140,26 @@ def test_levels_lead_up_to_the_kernel(blurred):
     assert [level.kernel.shape[-1] for level in levels] == [7, 11, 15, 15]
     assert [level.latent.shape[-1] for level in levels] == [17, 24, 34, 48]
     assert torch.equal(levels[-1].kernel, estimator(blurred))
+
+
+def test_the_estimator_is_called_as_a_module(blurred):
+    class Known(nn.Module):
+        def forward(self, image):
+            return image.new_ones(len(image), 1, 1, 3) / 3
+
+    layer = PMPDeblur(7, "fast").to(blurred.device)
+    expected = layer.estimator(blurred.flip(-1)).mT
+    layer.estimator.register_forward_pre_hook(lambda _, given: given[0].flip(-1))
+    layer.estimator.register_forward_hook(lambda *call: call[-1].mT)
+    assert torch.equal(layer.deblur(blurred).kernel, expected)
+    layer.estimator = Known()
+    assert layer.deblur(blurred).kernel.shape == (1, 1, 1, 3)
+
+
+def test_one_pass_gives_image_kernel_and_confidence(device):
+    blurred, sharp, _ = shaken(128, 11, device=device)
+    batch = torch.cat((blurred, sharp))
+    _, kernel = result = torchpmp.deblur(batch, 11)
+    assert result.confidence.round().tolist() == [1, 0]
+    assert torch.equal(result.confidence, torchpmp.confidence(batch, kernel))
+    assert torch.equal(pickle.loads(pickle.dumps(result)).confidence, result.confidence)

@@ -7,7 +7,7 @@ from skimage import data
 import torchpmp
 from tests.scenes import gain, shaken, shaken_batch
 from torchpmp.evaluation import psnr
-from torchpmp.solvers.confidence import _windows
+from torchpmp.solvers.scoring.confidence import _windows
 from torchpmp.training import kernel_loss
 
 

@@ -6,7 +6,7 @@ import torchpmp
 from tests.scenes import gain, photo, shaken
 from torchpmp.evaluation import psnr
 from torchpmp.solvers import tiles
-from torchpmp.solvers.total_variation import bilateral_filter
+from torchpmp.solvers.image.total_variation import bilateral_filter
 from torchpmp.training import shake_kernels
 
 

@@ -124,7 +124,9 @@ class _Worker:
     def _solve(self, pixels: list[Tensor]) -> list[tuple[Tensor, Tensor, float]]:
         blurred = (torch.stack(pixels) if pixels[1:] else pixels[0][None]).to(self.device)
         if self.kernel is None:
-            (images, kernels), trust = self.layer._deblur(blurred)
+            images, kernels = result = self.layer.deblur(blurred)
+            trust = result.confidence
+            assert trust is not None
         else:
             kernels = self.kernel.to(self.device).expand(len(blurred), -1, -1, -1)
             images, trust = self.layer.deconvolver(blurred, kernels), torch.ones(len(blurred))

@@ -1,13 +1,15 @@
 """What the layers share: a preset, its overrides, and its trained state."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._presets import preset_settings, preset_weights
+from ..solvers.description import Description, describe
 from ._state import Schedule
 
 Result = TypeVar("Result")
@@ -48,6 +50,25 @@ class Configured(nn.Module):
 
     def _trained(self, prefix: str) -> dict[str, Tensor]:
         return shipped(self.preset, prefix) if self._pretrained else {}
+
+
+class Described(NamedTuple):
+    """A description that a layer hands to its parts, with the tensor that it is of."""
+
+    batch: Tensor
+    photo: Description
+
+
+def description_of(batch: Tensor, described: Described | None) -> Description:
+    """The one handed down, unless a hook has replaced the input since."""
+    return described.photo if described and described.batch is batch else describe(batch)
+
+
+def call_part(part: nn.Module, described: Described, *arguments: Tensor) -> Tensor:
+    """Call a part as a module. One that is not ours gets the tensors alone."""
+    if "described" in inspect.signature(part.forward).parameters:
+        return part(described.batch, *arguments, described=described)
+    return part(described.batch, *arguments)
 
 
 def shipped(preset: str, prefix: str) -> dict[str, Tensor]:

@@ -5,19 +5,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks import KernelSize, as_batch, full_precision, like
-from ..solvers.confidence import kernel_confidence
-from ._base import Configured, eagerly
+from .._checks import KernelSize, as_batch, as_kernels, full_precision, like
+from ..solvers.description import describe
+from ..solvers.kernel_size import runs_of_one_size
+from ..solvers.scoring.confidence import kernel_confidence
+from ._base import Configured, Described, call_part, eagerly
 from ._deconvolver import Deconvolver
-from ._estimator import KernelEstimator, join_kernels
-from ._network import judge
+from ._estimator import KernelEstimator
+from ._network import predict_errors
 
 
-class Deblurred(NamedTuple):
-    """The restored images, and their (B, 1, n, n) kernels."""
-
+class _Pair(NamedTuple):
     image: Tensor
     kernel: Tensor
+
+
+class Deblurred(_Pair):
+    """The restored images and their (B, 1, n, n) kernels. It unpacks as these two.
+
+    Attributes:
+        confidence: (B,), from 0 to 1: the share of the deconvolution in each image.
+    """
+
+    confidence: Tensor | None = None
 
 
 class PMPDeblur(Configured):
@@ -67,26 +77,38 @@ class PMPDeblur(Configured):
 
     def deblur(self, blurred: Tensor) -> Deblurred:
         """The sharp images and their kernels."""
-        return eagerly(self._deblur, blurred)[0]
+        return eagerly(self._deblur, blurred)
 
-    def _deblur(self, blurred: Tensor) -> tuple[Deblurred, Tensor]:
-        """Also the share of the deconvolution in each image."""
+    def _deblur(self, blurred: Tensor) -> Deblurred:
         batch = as_batch(blurred, "blurred")
+        if len(batch) == 0:
+            result = Deblurred(blurred.clone(), self.estimator(blurred))
+            result.confidence = blurred.new_zeros(0)
+            return result
         with full_precision(batch):
+            whole = Described(batch, describe(batch))
             with torch.set_grad_enabled(
                 torch.is_grad_enabled() and not self.settings.detach_kernel
             ):
-                groups = self.estimator._groups(batch)
-            images, shares = zip(*(self._restore(*group) for group in groups))
+                kernels = as_kernels(call_part(self.estimator, whole), batch)
+            runs = [(whole, kernels)]
+            if getattr(self.estimator, "kernel_size", None) == "auto":
+                runs = [
+                    (Described(batch[members], whole.photo.pick(members)), trimmed)
+                    for members, trimmed in runs_of_one_size(kernels)
+                ]
+            images, shares = zip(*(self._restore(*run) for run in runs))
         image = like(torch.cat(images) if images[1:] else images[0], blurred)
-        kernels = join_kernels([kernel for _, kernel in groups]).to(blurred.dtype)
-        return Deblurred(image, kernels), torch.cat(shares)
+        result = Deblurred(image, kernels.to(blurred.dtype))
+        result.confidence = torch.cat(shares).to(blurred.dtype)
+        return result
 
-    def _restore(self, blurred: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-        restored = self.deconvolver(blurred, kernel)
-        if not self.settings.fall_back or len(blurred) == 0:
+    def _restore(self, described: Described, kernel: Tensor) -> tuple[Tensor, Tensor]:
+        blurred, photo = described
+        restored = call_part(self.deconvolver, described, kernel)
+        if not self.settings.fall_back:
             return restored, blurred.new_ones(len(blurred))
-        confidence = kernel_confidence(blurred.detach(), kernel.detach(), judge)
+        confidence = kernel_confidence(photo, kernel, predict_errors)
         image = torch.lerp(blurred, restored, confidence.view(-1, 1, 1, 1))
         if self.learnable and restored.requires_grad:
             # Failures have most to teach, so the fall-back hides none of their gradient.

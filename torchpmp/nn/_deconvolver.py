@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks import as_batch, as_kernels, full_precision, like
 from ..solvers.deconvolution import GAIN_STEPS, FinalGains, deconvolve
-from ._base import Configured, eagerly
+from ._base import Configured, Described, description_of, eagerly
 from ._network import GradientNetwork
 
 
@@ -45,15 +45,18 @@ class Deconvolver(Configured):
             GradientNetwork(self._trained("deconvolver.network."), learnable) if corrected else None
         )
 
-    def forward(self, blurred: Tensor, kernel: Tensor) -> Tensor:
+    def forward(
+        self, blurred: Tensor, kernel: Tensor, *, described: Described | None = None
+    ) -> Tensor:
         """The sharp images, in the shape and dtype of `blurred`."""
-        return eagerly(self._forward, blurred, kernel)
+        return eagerly(self._forward, blurred, kernel, described)
 
-    def _forward(self, blurred: Tensor, kernel: Tensor) -> Tensor:
+    def _forward(self, blurred: Tensor, kernel: Tensor, described: Described | None) -> Tensor:
         batch = as_batch(blurred, "blurred")
         kernels = as_kernels(kernel, batch)
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
             gains = FinalGains(*self.schedule(batch))
-            return like(deconvolve(batch, kernels, self.settings, gains, self.network), blurred)
+            photo = description_of(batch, described)
+            return like(deconvolve(photo, kernels, self.settings, gains, self.network), blurred)

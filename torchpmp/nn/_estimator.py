@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, check_kernel_size, full_precision
 from ..functional._kernels import fit_window
-from ..solvers.coarse_to_fine import Estimate, alternations, last
+from ..solvers.coarse_to_fine import Estimate, coarse_to_fine, last
+from ..solvers.description import Description, describe
+from ..solvers.kernel.refinement import GAIN_REFINEMENTS, RefinementGains
 from ..solvers.kernel_size import estimate_any_size
-from ..solvers.refinement import GAIN_REFINEMENTS, RefinementGains
 from ..solvers.schedule import GAIN_TABLE, Gains, plan
-from ._base import Configured, eagerly
-from ._network import KernelCorrector, judge
+from ._base import Configured, Described, description_of, eagerly
+from ._network import KernelCorrector, predict_errors
 from ._priors import as_step, is_scheduled, make_prior
 
 
@@ -55,9 +56,9 @@ class KernelEstimator(Configured):
         trained = self._trained("estimator.network.")
         self.network = KernelCorrector(trained, learnable) if self.settings.kernel_network else None
 
-    def forward(self, blurred: Tensor) -> Tensor:
+    def forward(self, blurred: Tensor, *, described: Described | None = None) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels."""
-        return eagerly(self._forward, blurred)
+        return eagerly(self._forward, blurred, described)
 
     def levels(self, blurred: Tensor, *, every_alternation: bool = False) -> list[Estimate]:
         """`(scale, kernel, latent)` at the end of each level, coarsest first.
@@ -70,7 +71,7 @@ class KernelEstimator(Configured):
         if len(batch) == 0:
             return []
         with full_precision(batch):
-            steps = self._alternations(batch, self.kernel_size)
+            steps = self.estimates(describe(batch), self.kernel_size)
             if every_alternation:
                 return list(steps)
             return [last(group) for _, group in groupby(steps, lambda step: step.scale)]
@@ -78,32 +79,26 @@ class KernelEstimator(Configured):
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size!r}, {super().extra_repr()}"
 
-    def _forward(self, blurred: Tensor) -> Tensor:
-        batch = as_batch(blurred, "blurred")
-        with full_precision(batch):
-            return join_kernels([kernel for _, kernel in self._groups(batch)]).to(blurred.dtype)
+    def estimates(
+        self, photo: Description, size: int, last_size: int | None = None
+    ) -> Iterator[Estimate]:
+        """The solver's run in a window of `size`, one alternation at a time."""
+        grey = photo.grey
+        check_kernel_size(size, grey)
+        gains = Gains(*self.schedule(grey)), RefinementGains(*self.refinement_schedule(grey))
+        levels = plan(size, self.settings, *gains, last_size)
+        prior = as_step(self.prior)
+        return coarse_to_fine(photo, levels, self.settings, prior, self.network, predict_errors)
 
-    def _groups(self, batch: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The batch in consecutive runs of images, each run with its kernels of one size."""
+    def _forward(self, blurred: Tensor, described: Described | None) -> Tensor:
+        batch = as_batch(blurred, "blurred")
         if len(batch) == 0:
             size = 3 if self.kernel_size == "auto" else self.kernel_size
-            return [(batch, batch.new_zeros(0, 1, size, size))]
-        if self.kernel_size != "auto":
-            return [(batch, last(self._alternations(batch, self.kernel_size)).kernel)]
-        kernels = estimate_any_size(batch, self._alternations, judge)
-        runs = [torch.cat(list(run)) for _, run in groupby(kernels, lambda kernel: kernel.shape)]
-        return list(zip(batch.split([len(run) for run in runs]), runs))
-
-    def _alternations(
-        self, batch: Tensor, size: int, last_size: int | None = None
-    ) -> Iterator[Estimate]:
-        check_kernel_size(size, batch)
-        gains = Gains(*self.schedule(batch)), RefinementGains(*self.refinement_schedule(batch))
-        levels = plan(size, self.settings, *gains, last_size)
-        return alternations(batch, levels, self.settings, as_step(self.prior), self.network, judge)
-
-
-def join_kernels(kernels: list[Tensor]) -> Tensor:
-    """One batch, padded to the largest window."""
-    size = max(kernel.shape[-1] for kernel in kernels)
-    return torch.cat([fit_window(kernel, size, size) for kernel in kernels])
+            return blurred.new_zeros(0, 1, size, size)
+        with full_precision(batch):
+            photo = description_of(batch, described)
+            if self.kernel_size != "auto":
+                return last(self.estimates(photo, self.kernel_size)).kernel.to(blurred.dtype)
+            kernels = estimate_any_size(photo, self.estimates, predict_errors)
+            size = max(kernel.shape[-1] for kernel in kernels)
+            return torch.cat([fit_window(each, size, size) for each in kernels]).to(blurred.dtype)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
-from ..solvers.clues import CLUES
+from ..solvers.kernel.features import FEATURES
 from ._base import shipped
 from ._state import State
 
@@ -78,43 +78,43 @@ class GradientNetwork(Filters):
 
 
 class KernelCorrector(Filters):
-    """From the clues of a kernel step, a correction to the kernel that it fitted.
+    """From the features of a kernel step, a correction to the kernel that it fitted.
 
     The same features give a verdict on the kernel that the step started from.
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(trained, 9 * CLUES, len(_KERNEL_SPREADS), 9, learnable)
+        super().__init__(trained, 9 * FEATURES, len(_KERNEL_SPREADS), 9, learnable)
         self.verdict_weights: Tensor
         self.register_buffer(
             "verdict_weights", trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
         )
 
-    def forward(self, clues: Tensor) -> Tensor:
-        """(B, CLUES, n, n) gives (B, 1, n, n)."""
-        return self.correction(self.features(clues))
+    def forward(self, maps: Tensor) -> Tensor:
+        """(B, FEATURES, n, n) gives (B, 1, n, n)."""
+        return self.correction(self.encode(maps))
 
-    def features(self, clues: Tensor) -> Tensor:
-        first, *hidden, _ = self.tensors(clues)
-        clues = clues.contiguous(memory_format=torch.channels_last)
-        features = conv2d(clues, first.view(_WIDTH, CLUES, 3, 3), padding=1)
+    def encode(self, maps: Tensor) -> Tensor:
+        first, *hidden, _ = self.tensors(maps)
+        maps = maps.contiguous(memory_format=torch.channels_last)
+        features = conv2d(maps, first.view(_WIDTH, FEATURES, 3, 3), padding=1)
         return _residual_blocks(features, hidden, _KERNEL_SPREADS)
 
     def correction(self, features: Tensor) -> Tensor:
         return 0.1 * conv2d(features, self.tensors(features)[-1].view(1, _WIDTH, 3, 3), padding=1)
 
-    def verdict(self, clues: Tensor, features: Tensor) -> Tensor:
+    def verdict(self, maps: Tensor, features: Tensor) -> Tensor:
         """(B, 2): the logarithm of the image's expected error, with the kernel undone and not."""
         strong = features.relu()
-        taps = clues[:, 1:2] / clues[:, 1:2].sum((2, 3), keepdim=True)
+        taps = maps[:, 1:2] / maps[:, 1:2].sum((2, 3), keepdim=True)
         pooled = torch.cat(((strong * taps).sum((2, 3)), strong.amax((2, 3))), 1)
-        return 0.3 * pooled @ self.verdict_weights.to(clues) - 2
+        return 0.3 * pooled @ self.verdict_weights.to(maps) - 2
 
 
-def judge(clues: Tensor) -> Tensor:
+def predict_errors(maps: Tensor) -> Tensor:
     """The verdict of the shipped network. No layer's own, since training would leave it stale."""
     network = KernelCorrector(shipped("default", "estimator.network."), learnable=False)
-    return network.verdict(clues, network.features(clues))
+    return network.verdict(maps, network.encode(maps))
 
 
 def _residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:

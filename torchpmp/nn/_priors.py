@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from ..solvers.priors import threshold_dark_channel, threshold_patch_minima
+from ..solvers.image.priors import threshold_dark_channel, threshold_patch_minima
 
 
 class PatchMinimaPrior(nn.Module):

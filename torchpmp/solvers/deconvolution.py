@@ -5,18 +5,17 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._settings import Settings
-from ..functional._photometry import clipped, luma, merge_colour, noise_level, split_colour
-from .admm import admm_step, deconvolve_admm
-from .region import informative_region
-from .saturation import deconvolve_saturated
+from ..functional._photometry import clipped, luma, merge_colour, split_colour
+from .description import Description
+from .image.admm import admm_step, deconvolve_admm
+from .image.richardson_lucy import deconvolve_saturated
+from .image.total_variation import deconvolve_tv, remove_ringing
 from .tiles import in_tiles
-from .total_variation import deconvolve_tv, remove_ringing
 from .unrolling import Network, per_step, run_step
 
 GAIN_STEPS = 8
 _LUMA_STEPS_A_CHROMA_STEP = 3
 _CHROMA_WEIGHT = 2.0
-_NOISE_REGION = 1024
 
 
 class FinalGains(NamedTuple):
@@ -30,12 +29,14 @@ class FinalGains(NamedTuple):
 
 
 def deconvolve(
-    blurred: Tensor, kernel: Tensor, settings: Settings, gains: FinalGains, network: Network | None
+    photo: Description,
+    kernel: Tensor,
+    settings: Settings,
+    gains: FinalGains,
+    network: Network | None,
 ) -> Tensor:
     """The sharp image for a known kernel."""
-    noise = blurred.new_zeros(())
-    if settings.noise_weight:  # once for the whole photo, so that tiles agree
-        noise = noise_level(informative_region(luma(blurred), _NOISE_REGION))
+    blurred, noise = photo.image, photo.noise
 
     def restore(tile: Tensor) -> Tensor:
         if settings.deconvolution == "saturated":

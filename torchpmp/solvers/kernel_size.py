@@ -1,20 +1,20 @@
 """Choosing the kernel's window for each image. This alone reads values back from the device."""
 
 from collections.abc import Callable, Iterator
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 import torch
 from torch import Tensor
 
-from ..functional._kernels import likeness
-from ..functional._photometry import luma
+from ..functional._kernels import fit_window, likeness
+from ..functional._resampling import offsets
 from .coarse_to_fine import Estimate, last
-from .contest import TRIAL_SCALE, Rules, costs, on_trial
-from .region import informative_region
-from .verdict import Judge
+from .description import Description
+from .scoring.error_prediction import ErrorPredictor
+from .scoring.selection import TRIAL_SCALE, Rules, costs, on_trial
 
 # (images, kernel size, the finest level's window) -> the estimates, coarse to fine
-Estimator = Callable[[Tensor, int, int], Iterator[Estimate]]
+Estimator = Callable[[Description, int, int], Iterator[Estimate]]
 
 _WINDOWS = (11, 19, 29, 43, 65, 99, 151)
 _SMALLEST_SIDE = 14
@@ -25,39 +25,53 @@ _PRICE_OF_DISAGREEMENT = 0.38
 _PRICE_OF_WIDTH = 0.02
 
 
-def estimate_any_size(blurred: Tensor, estimator: Estimator, judge: Judge) -> list[Tensor]:
+def estimate_any_size(
+    photo: Description, estimator: Estimator, predictor: ErrorPredictor
+) -> list[Tensor]:
     """A (1, 1, n, n) kernel for each image, each in the window that suits it.
 
     Every window is tried as far as half resolution, which costs little. The one whose kernel
-    makes the photo likely, pleases the `judge` and is found again in the next window is then
+    makes the photo likely, pleases the `predictor` and is found again in the next window is then
     estimated in full.
     """
+    blurred = photo.grey
     shortest = min(blurred.shape[-2:])
     if shortest < _SMALLEST_SIDE:  # too small to show its blur
         return list(blurred.new_ones(len(blurred), 1, 1, 1, 1))
     sizes = [size for size in _WINDOWS if size <= shortest / 4] or [shortest // 3 | 1]
     choices = [(sizes[0], sizes[0])] * len(blurred)
     if sizes[1:]:
-        choices = _best_windows(blurred, sizes, estimator, judge)
+        choices = _best_windows(photo, sizes, estimator, predictor)
 
     kernels: dict[int, Tensor] = {}
     for windows in set(choices):
         members = [index for index, choice in enumerate(choices) if choice == windows]
-        images = blurred if len(members) == len(blurred) else blurred[members]
+        images = photo if len(members) == len(blurred) else photo.pick(members)
         kernels |= zip(members, last(estimator(images, *windows)).kernel.split(1))
     return [kernels[index] for index in range(len(blurred))]
 
 
+def runs_of_one_size(kernels: Tensor) -> list[tuple[slice, Tensor]]:
+    """Consecutive kernels without their empty rims, so that none feels its neighbours' size."""
+    rows, columns = (offsets(length, kernels).abs() for length in kernels.shape[-2:])
+    reaches = ((kernels != 0) * rows[:, None].maximum(columns)).amax((1, 2, 3)).tolist()
+    runs, first = [], 0
+    for size, run in groupby(2 * int(reach) + 1 for reach in reaches):
+        members = slice(first, first := first + len(list(run)))
+        runs.append((members, fit_window(kernels[members], size, size)))
+    return runs
+
+
 @torch.no_grad()  # only whole numbers come out
 def _best_windows(
-    blurred: Tensor, sizes: list[int], estimator: Estimator, judge: Judge
+    photo: Description, sizes: list[int], estimator: Estimator, predictor: ErrorPredictor
 ) -> list[tuple[int, int]]:
     """For each image the best size, and the window at full resolution that its trial had."""
-    grey = informative_region(luma(blurred), _JUDGED_SIDE)
-    trials = [_trial(estimator(grey, size, size)) for size in sizes]
+    region = photo.region(_JUDGED_SIDE)
+    trials = [_trial(estimator(region, size, size)) for size in sizes]
     agreement = torch.stack(list(map(likeness, trials, [*trials[1:], trials[-2]])))
-    widths = torch.arange(len(trials), device=grey.device)[:, None]
-    totals = costs(grey, trials, judge, _AMONG_WINDOWS)
+    widths = torch.arange(len(trials), device=photo.grey.device)[:, None]
+    totals = costs(region, trials, predictor, _AMONG_WINDOWS)
     totals += _PRICE_OF_DISAGREEMENT * (1 - agreement) + _PRICE_OF_WIDTH * widths
     windows = [int(kernel.shape[-1] / TRIAL_SCALE) - 1 for kernel in trials]
     return [(sizes[index], windows[index]) for index in totals.argmin(0).tolist()]

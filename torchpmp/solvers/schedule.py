@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .._settings import Settings
-from .refinement import RefinementGains
+from .image.latent import MAX_PENALTY, growing
+from .kernel.refinement import RefinementGains
 from .unrolling import per_step
 
 LEVEL_RATIO = math.sqrt(0.5)
 # Per-step gains are tables of this shape: levels from the finest, alternations from the last.
 # Steps beyond a table share its last row or column, so one table suits every kernel size.
 GAIN_TABLE = (4, 3)
-MAX_PENALTY = 1e5
 _COARSEST_SIZE = 5
 _DECAY = 1.1
 _REFINED_LEVELS = 3
@@ -58,6 +58,7 @@ class Level(NamedTuple):
     margin: float | None  # on each side of the window, beyond the size that was asked for
     soft: bool  # whether the patch minima get the soft threshold
     steps: list[Step | RefinementGains]
+    truncated: list[bool]  # for each step, whether gradients stop at its start
 
 
 def plan(
@@ -84,14 +85,13 @@ def plan(
         scale = LEVEL_RATIO**depth
         size = math.ceil(widened * scale - 1e-9) | 1 if depth else last_size or kernel_size
         margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
-        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, steps))
+        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, steps, []))
+    remaining, span = sum(len(level.steps) for level in levels), settings.backprop_alternations
+    for level in levels:
+        for _ in level.steps:
+            level.truncated.append(span is not None and remaining % span == 0)
+            remaining -= 1
     return levels
-
-
-def growing(start: float, growth: float, limit: float) -> list[float]:
-    """start, start · growth, ... while below `limit`; at least the first."""
-    count = max(math.ceil(math.log(limit / start, growth)), 1)
-    return [start * growth**index for index in range(count)]
 
 
 def _look_up(gains: Gains, depth: int, remaining: int) -> Gains:

@@ -1,6 +1,6 @@
 """Training the kernel network on the estimator's own steps.
 
-A run of the estimator costs far more than a step of the network. So its clues are kept and
+A run of the estimator costs far more than a step of the network. So its features are kept and
 replayed, while new runs keep showing the network the consequences of its own corrections.
 """
 
@@ -20,7 +20,8 @@ from ..functional._kernels import fit_window, normalise
 from ..functional._resampling import translate, zoom
 from ..nn import KernelEstimator
 from ..nn._network import KernelCorrector
-from ..solvers.clues import CLUES
+from ..solvers.description import describe
+from ..solvers.kernel.features import FEATURES
 from ._data import ShakenPhotos
 from ._losses import best_shift
 
@@ -53,7 +54,7 @@ _TAPS_A_SIZE = 3000
 
 
 class Replay:
-    """Examples of the kernel step: (CLUES + 3, n, n): clues, true kernel and two verdicts."""
+    """Examples of the kernel step: (FEATURES + 3, n, n): maps, true kernel and two verdicts."""
 
     def __init__(
         self, estimator: KernelEstimator, photos: list[Path], crop_size: int, batch_size: int
@@ -92,20 +93,20 @@ class Replay:
         seen: list[Tensor] = []
         assert self.estimator.network is not None
         with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.extend(given)):
-            steps = self.estimator._alternations(pair.blurred.to(device), size)
+            steps = self.estimator.estimates(describe(pair.blurred.to(device)), size)
             for step in takewhile(lambda step: step.scale <= finest, steps):
-                clues = seen.pop()[: self.batch_size]  # those of the first start
+                maps = seen.pop()[: self.batch_size]  # those of the first start
                 targets = _targets(
-                    zoom(pair.kernel.to(device), step.scale, 3 * clues.shape[-1] // 2 | 1), clues
+                    zoom(pair.kernel.to(device), step.scale, 3 * maps.shape[-1] // 2 | 1), maps
                 )
-                self._examples[clues.shape[-1]].extend(torch.cat((clues, targets), 1).half())
+                self._examples[maps.shape[-1]].extend(torch.cat((maps, targets), 1).half())
 
 
 def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
     """(B,): the corrected kernel's error, fine, coarse and in all; plus the verdict's."""
-    clues, truth, verdicts = examples.split((CLUES, 1, 2), 1)
-    features = network.features(clues)
-    kernel = (clues[:, :1] + network.correction(features)).relu()
+    maps, truth, verdicts = examples.split((FEATURES, 1, 2), 1)
+    features = network.encode(maps)
+    kernel = (maps[:, :1] + network.correction(features)).relu()
     error = kernel / (kernel.sum((2, 3), keepdim=True) + 1e-3) - truth
 
     def share(part: Tensor, whole: Tensor) -> Tensor:
@@ -113,16 +114,16 @@ def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
 
     coarse = share(avg_pool2d(error, 3, 1, 1), avg_pool2d(truth, 3, 1, 1))
     total = share(error, truth) + 2 * coarse + error.abs().sum((1, 2, 3)).square()
-    misjudged = (network.verdict(clues, features) - verdicts[..., 0, 0]).square().sum(1)
+    misjudged = (network.verdict(maps, features) - verdicts[..., 0, 0]).square().sum(1)
     return (total + 0.1).log() + 0.3 * (misjudged + 0.25).sqrt()
 
 
-def _targets(truth: Tensor, clues: Tensor) -> Tensor:
+def _targets(truth: Tensor, maps: Tensor) -> Tensor:
     """The true kernel, moved to where the fitted and the previous one lie; and the verdicts."""
-    size = clues.shape[-1]
+    size = maps.shape[-1]
     side = fast_size(2 * size)
     fitted, previous, truth = (
-        fit_window(normalise(taps), side, side) for taps in (clues[:, :1], clues[:, 1:2], truth)
+        fit_window(normalise(taps), side, side) for taps in (maps[:, :1], maps[:, 1:2], truth)
     )
     errors = _log_errors(previous, translate(truth, *best_shift(previous, truth)))
     moved = translate(truth, *best_shift(fitted + previous, truth))

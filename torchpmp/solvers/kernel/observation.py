@@ -6,14 +6,15 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..functional import kernel_to_transfer, transfer_to_kernel
-from ..functional._borders import convolve, crop_like, extend_for_kernel
-from ..functional._differences import inner_differences
-from ..functional._fourier import power, to_spectrum
-from ..functional._kernels import PLANE
-from ..functional._resampling import gaussian_kernel, offsets, shrink
-from ..functional._thresholds import squared_magnitude
-from .kernel import lag_grid
+from ...functional import kernel_to_transfer, transfer_to_kernel
+from ...functional._borders import convolve, crop_like, extend_for_kernel
+from ...functional._differences import inner_differences
+from ...functional._fourier import power, to_spectrum
+from ...functional._kernels import PLANE
+from ...functional._resampling import gaussian_kernel, offsets, shrink
+from ...functional._thresholds import squared_magnitude
+from ..description import Description
+from .fit import lag_grid
 
 _UNIT_AREA = 144**2
 _RIM = 0.3  # of the kernel's size
@@ -38,20 +39,15 @@ class Observation(NamedTuple):
 
 
 def observe(
-    grey: Tensor,
-    highlights: Tensor | None,
-    noise: Tensor,
-    scale: float,
-    kernel_size: int,
-    balanced: bool,
+    photo: Description, scale: float, kernel_size: int, balanced: bool, skip_highlights: bool
 ) -> Observation:
-    image = shrink(grey, scale)
+    image = shrink(photo.grey, scale)
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
     shape, gradients = periodic.shape[-2:], inner_differences(image)
 
     usable = image.new_ones(())
-    if highlights is not None:
-        usable = 1 - shrink(highlights, scale)[:, None, :, :-1, :-1]
+    if skip_highlights:
+        usable = 1 - shrink(photo.highlights, scale)[:, None, :, :-1, :-1]
     weights = edge_weights = usable
     if balanced:
         weights = usable * _evened(gradients, kernel_size)
@@ -63,7 +59,7 @@ def observe(
     area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
     smoothed = _smoothed_power(spectrum, shape, kernel_size)
     return Observation(
-        scale, image, periodic, spectrum, smoothed, usable, edge_weights, noise * scale, area
+        scale, image, periodic, spectrum, smoothed, usable, edge_weights, photo.noise * scale, area
     )
 
 

@@ -6,11 +6,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ..functional import soft_threshold
-from ..functional._borders import crop_like, extend_for_kernel, repeat_edges
-from ..functional._closed_form import ImageStep
-from .latent import by_thresholding
-from .schedule import MAX_PENALTY, growing
+from ...functional import soft_threshold
+from ...functional._borders import crop_like, extend_for_kernel, repeat_edges
+from ...functional._closed_form import ImageStep
+from .latent import MAX_PENALTY, by_thresholding, growing
 
 _SIGMA_SPACE, _SIGMA_RANGE = 3.0, 0.1
 

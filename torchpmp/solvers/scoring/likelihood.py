@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..functional import kernel_to_transfer
-from ..functional._borders import crop_like, extend_for_kernel
-from ..functional._differences import differences_power, inner_differences
-from ..functional._fourier import from_spectrum, power, to_spectrum
-from ..functional._kernels import PLANE
-from ..functional._thresholds import squared_magnitude
+from ...functional import kernel_to_transfer
+from ...functional._borders import crop_like, extend_for_kernel
+from ...functional._differences import differences_power, inner_differences
+from ...functional._fourier import from_spectrum, power, to_spectrum
+from ...functional._kernels import PLANE
+from ...functional._thresholds import squared_magnitude
 
 
-class Witness:
+class InverseFilter:
     """Filters one image in several ways, with its spectrum computed once."""
 
     def __init__(self, grey: Tensor, noise: Tensor, kernel_size: Sequence[int]) -> None:

@@ -1,19 +1,20 @@
 """The latent image for a given kernel: Algorithms 1 and 3. Images here are already periodic."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..functional import differences, differences_adjoint
-from ..functional._closed_form import ImageStep
-from ..functional._fourier import from_spectrum
-from ..functional._thresholds import keep_strong
-from .schedule import growing
+from ...functional import differences, differences_adjoint
+from ...functional._closed_form import ImageStep
+from ...functional._fourier import from_spectrum
+from ...functional._thresholds import keep_strong
 
 Prior = Callable[[Tensor], Tensor]
 Shrink = Callable[[Tensor, Tensor | float], Tensor]
 
+MAX_PENALTY = 1e5
 _PRIOR_PENALTIES = (0.125, 2.0, 8.0)  # ρ of Algorithm 3: start, growth and limit
 
 
@@ -64,6 +65,12 @@ def by_half_quadratic(
                 anchor = torch.where(pinned, target, latent)  # (27), (28)
                 latent = from_spectrum(spectrum(pull + rho / penalty * anchor), solve.shape)
     return latent
+
+
+def growing(start: float, growth: float, limit: float) -> list[float]:
+    """start, start · growth, ... while below `limit`; at least the first."""
+    count = max(math.ceil(math.log(limit / start, growth)), 1)
+    return [start * growth**index for index in range(count)]
 
 
 def _ratio(weight: Tensor | float, penalty: Tensor | float) -> Tensor | float:

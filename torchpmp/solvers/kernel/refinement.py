@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional import kernel_to_transfer
-from ..functional._differences import inner_differences
-from ..functional._fourier import from_spectrum, to_spectrum
-from ..functional._kernels import PLANE, clean_up
-from ..functional._thresholds import squared_magnitude
-from .admm import admm_step, deconvolve_admm
-from .clues import KernelNetwork, corrected
-from .kernel import KernelStep
+from ...functional import kernel_to_transfer
+from ...functional._differences import inner_differences
+from ...functional._fourier import from_spectrum, to_spectrum
+from ...functional._kernels import PLANE, clean_up
+from ...functional._thresholds import squared_magnitude
+from ..image.admm import admm_step, deconvolve_admm
+from .features import KernelNetwork, corrected
+from .fit import KernelStep
 from .observation import Observation, interior
 
 GAIN_REFINEMENTS = 4

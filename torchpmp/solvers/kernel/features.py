@@ -1,7 +1,7 @@
 """What the kernel network sees of a kernel step, and how its answer is applied.
 
 A fitted kernel holds the shake, an echo of the last kernel, and streaks that come from the scene.
-Thresholds cannot tell faint parts of the first from the others. These clues can.
+Thresholds cannot tell faint parts of the first from the others. These features can.
 """
 
 from collections.abc import Callable
@@ -9,15 +9,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..functional._fourier import power, to_spectrum
-from ..functional._kernels import PLANE
-from .kernel import KernelStep, filter_taps, lag_grid
+from ...functional._fourier import power, to_spectrum
+from ...functional._kernels import PLANE
+from .fit import KernelStep, filter_taps, lag_grid
 from .observation import Observation
 
-# (B, CLUES, n, n) -> a (B, 1, n, n) correction to the first clue
+# (B, FEATURES, n, n) -> a (B, 1, n, n) correction to the first feature
 KernelNetwork = Callable[[Tensor], Tensor]
 
-CLUES = 12
+FEATURES = 12
 _SPECTRUM_FLOOR = 0.02
 
 
@@ -32,14 +32,14 @@ def corrected(
     """The `fitted` kernel after the network's correction, at any scale."""
     if network is None:
         return fitted
-    clues = gather_clues(fitted, previous, step, seen, refining)
-    return clues[:, :1] + network(clues)
+    features = step_features(fitted, previous, step, seen, refining)
+    return features[:, :1] + network(features)
 
 
-def gather_clues(
+def step_features(
     fitted: Tensor, previous: Tensor, step: KernelStep, seen: Observation, refining: bool
 ) -> Tensor:
-    """(B, CLUES, n, n). The first two are the fitted and the previous kernel, with peaks of one."""
+    """(B, FEATURES, n, n). First come the fitted and the previous kernel, with peaks of one."""
     size = fitted.shape[-1]
     explained = step.normal(previous)  # shows the directions in which the edges say little
     scale = _total(previous * step.target) / (_total(previous * explained) + 1e-8)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..functional import kernel_to_transfer, transfer_to_kernel
-from ..functional._closed_form import correlation_spectra
-from ..functional._differences import differences_power
-from ..functional._fourier import fast_size, from_spectrum, to_spectrum
-from ..functional._kernels import PLANE
+from ...functional import kernel_to_transfer, transfer_to_kernel
+from ...functional._closed_form import correlation_spectra
+from ...functional._differences import differences_power
+from ...functional._fourier import fast_size, from_spectrum, to_spectrum
+from ...functional._kernels import PLANE
 
 _FAINT = 0.05  # of the peak
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional import differences, differences_adjoint
-from ..functional._borders import crop_like, extend_for_kernel, pad_to
-from ..functional._closed_form import ImageStep
-from ..functional._fourier import from_spectrum
-from ..functional._thresholds import squared_magnitude
-from .unrolling import Network, run_step
+from ...functional import differences, differences_adjoint
+from ...functional._borders import crop_like, extend_for_kernel, pad_to
+from ...functional._closed_form import ImageStep
+from ...functional._fourier import from_spectrum
+from ...functional._thresholds import squared_magnitude
+from ..unrolling import Network, run_step
 
 _THRESHOLD = 0.05
 _DATA_PENALTY = 0.3

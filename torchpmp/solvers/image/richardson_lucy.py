@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..functional import kernel_to_transfer
-from ..functional._borders import crop_like, extend_for_kernel, pad_to
-from ..functional._fourier import apply_transfer
-from ..functional._photometry import apply_gamma
-from ..functional._resampling import gaussian_kernel
-from .unrolling import run_step
+from ...functional import kernel_to_transfer
+from ...functional._borders import crop_like, extend_for_kernel, pad_to
+from ...functional._fourier import apply_transfer
+from ...functional._photometry import apply_gamma
+from ...functional._resampling import gaussian_kernel
+from ..unrolling import run_step
 
 _DISPLAY_GAMMA = 2.2
 _CLIP_SHARPNESS = 50

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..functional import dark_channel, hard_threshold, soft_threshold
-from ..functional._minima import dilate, locate_minima
+from ...functional import dark_channel, hard_threshold, soft_threshold
+from ...functional._minima import dilate, locate_minima
 
 _MAX_HARD_THRESHOLD = 0.1
 

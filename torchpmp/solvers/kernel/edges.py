@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..functional._differences import inner_differences
-from ..functional._thresholds import reaches, squared_magnitude
+from ...functional._differences import inner_differences
+from ...functional._thresholds import reaches, squared_magnitude
 
 _RELAXATION = 0.81
 _SMALLEST_THRESHOLD = 1e-10

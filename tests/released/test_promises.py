@@ -1,0 +1,103 @@
+"""What a release offered and what it stored. Each folder here was written by that commit."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.released.surface import surface
+from tests.scenes import photo, save, shaken
+from torchpmp import PMPDeblur, _weights, load_weights
+from torchpmp.cli import main
+from torchpmp.training import image_loss
+
+RELEASE = Path(__file__).parent / "b97bbe3"
+RUN = (
+    "train photos -o run --preset fast --kernel-size 7 --crop-size 40 --steps 4 "
+    "--validate-every 2 --validation-size 4 --learning-rate 1e-4 --device cpu"
+)
+
+
+def test_every_released_name_argument_and_flag_is_there():
+    then, now = json.loads((RELEASE / "surface.json").read_text()), surface()
+    for name, arguments in then["calls"].items():
+        positional = [each for each in arguments if each[0] not in ".*"]
+        assert now["calls"][name][: len(positional)] == positional, name
+        assert set(arguments) <= set(now["calls"][name]), name
+        assert all("=" in new for new in set(now["calls"][name]) - set(arguments)), name
+    for command, flags in then["flags"].items():
+        assert set(flags) <= set(now["flags"][command]), command
+    assert then["paper"].items() <= now["paper"].items()
+
+
+def from_weights(path):
+    arrays, header = _weights.read_weights(path)
+    layer = load_weights(path, learnable=True)
+    assert header["settings"].items() <= vars(layer.settings).items()
+    return layer, {name: torch.tensor(array) for name, array in arrays.items()}
+
+
+def from_state_dict(path):
+    layer = PMPDeblur(15, learnable=True)
+    layer.load_state_dict(torch.load(path))
+    return layer, torch.load(path)
+
+
+def from_pickle(path):
+    layer = torch.load(path, weights_only=False)
+    assert (layer.preset, layer.per_step, layer.settings.kernel_weight) == ("fast", False, 2.5)
+    PMPDeblur(15, "fast", per_step=False).load_state_dict(layer.state_dict())
+    return layer, layer.state_dict()
+
+
+def from_resume_state(path):
+    layer = PMPDeblur(15, "fast", learnable=True)
+    layer.load_state_dict(torch.load(path)["layer"])
+    return layer, torch.load(path)["layer"]
+
+
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [
+        ("weights.safetensors", from_weights),
+        ("state_dict.pt", from_state_dict),
+        ("layer.pt", from_pickle),
+        ("run.resume", from_resume_state),
+    ],
+)
+def test_a_stored_layer_opens_whole_and_restores_as_well(name, load):
+    layer, stored = load(RELEASE / name)
+    state = layer.state_dict()
+    assert all(torch.equal(state[key], value) for key, value in stored.items())
+
+    names = enumerate(["astronaut", "coffee", "chelsea"] * 2, 5)
+    items = [shaken(160, 13, seed, 0.005, name) for seed, name in names]
+    blurred, sharp, _ = (torch.cat(parts) for parts in zip(*items))
+    psnr = -10 * image_loss(layer(blurred).clamp(0, 1), sharp).log10().mean()
+    assert psnr > json.loads((RELEASE / "psnr.json").read_text())[name] - 0.3
+    psnr.backward()
+    for key, parameter in layer.named_parameters():
+        assert key not in stored or parameter.grad.any(), f"{key} is no longer in use"
+
+
+def test_an_interrupted_run_goes_on_with_its_optimisers(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("astronaut", "camera", "coffee"):
+        save(photo(96, name), tmp_path / f"photos/{name}.png")
+    shutil.copy(RELEASE / "run.resume", tmp_path)
+    moments = []
+    for kind in (torch.optim.Adam, torch.optim.Muon):
+
+        def step(self, original=kind.step):
+            moments.extend(v.clone() for state in self.state.values() for v in state.values())
+            return original(self)
+
+        monkeypatch.setattr(kind, "step", step)
+
+    assert main(RUN.split()) == 0
+    assert "resuming after step 2" in capsys.readouterr().err
+    for optimiser in torch.load(RELEASE / "run.resume")["optimisers"]:
+        for stored in (value for state in optimiser["state"].values() for value in state.values()):
+            assert any(torch.equal(stored, moment) for moment in moments)

@@ -1,0 +1,1 @@
+"""The kernel for a given image."""

@@ -1,0 +1,1 @@
+"""How good a kernel is, without the truth."""
