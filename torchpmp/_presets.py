@@ -8,10 +8,12 @@ from ._settings import Settings
 from ._weights import Arrays, read_weights
 
 _DEFAULT = Settings(
-    region_size=544,
-    skip_highlights=True,
+    tone_curve="auto",
+    region_size=480,
+    even_exposure=True,
     noise_rejection=8.0,
     starts=3,
+    light_trails=True,
     alternations=6,
     short_levels=2,
     gradient_weight=4e-3,
@@ -30,15 +32,17 @@ _DEFAULT = Settings(
     deconvolution="admm",
     tv_weight=4e-4,
     noise_weight=0.12,
-    deconvolution_steps=6,
+    deconvolution_steps=12,
     network_steps=2,
+    adapt_weights=True,
+    finishing_network=True,
     fall_back=True,
 )
 PRESETS = {
     "paper": Settings(),
     "default": _DEFAULT,
     "fast": replace(
-        _DEFAULT, region_size=288, starts=2, refinements=1, deconvolution_steps=3, network_steps=1
+        _DEFAULT, region_size=288, starts=2, refinements=1, deconvolution_steps=5, network_steps=1
     ),
 }
 

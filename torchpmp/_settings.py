@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
-from typing import Any, Literal, get_args, get_origin
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+import numpy as np
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,11 +14,16 @@ class Settings:
     """The keywords that override a preset, with the paper's symbols and values.
 
     Attributes:
-        gamma: Power applied to luma before the kernel is estimated. Try 2.2 on camera JPEGs.
+        tone_curve: The gamma of the curve from linear light to the values: 2.2 for a camera's
+            JPEG, 1 for linear data. "auto" chooses between these two for each image.
+        gamma: The paper's power on luma, for the kernel estimate alone. Other than 1, it takes the
+            tone curve's place there.
         region_size: Side of the most informative region, to which the estimate keeps. It grows
             to five kernel sizes. None takes the whole image.
         skip_highlights: Keep clipped highlights out of the kernel step.
+        even_exposure: Brighten a dark photo for the estimate, and let its shadows count.
         starts: Number of first kernels. They run as far as half resolution, and the best goes on.
+        light_trails: Read a lamp's trail as one more start.
         alternations: Latent and kernel steps at each level (max_iter).
         short_levels: How many of the finest levels skip every other alternation.
         latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
@@ -25,7 +33,7 @@ class Settings:
         penalty_growth: Factor from one β to the next (a).
         penalty_steps: Number of values of β. None goes on to β = 1e5.
         inner_steps: Steps at each β (J).
-        clip_latent: Hold the latent image between black and white after each prior step.
+        clip_latent: Hold the latent image above black, and without a tone curve below white.
         minima_threshold: First threshold of the patch minima (λ).
         patch_fraction: Patch size (r) over the mean side of the image.
         edge_count: Edges kept in each orientation, for each pixel of kernel size.
@@ -48,6 +56,9 @@ class Settings:
         smoothness: Factor on the final regularisation: below 1 is sharper, above 1 smoother.
         deconvolution_steps: Steps of the "tv" or "admm" solver.
         network_steps: How many of the last "admm" steps a small network corrects.
+        adapt_weights: Suit each "admm" step to the photo's tone curve, noise, lights and kernel.
+            It also keeps the light above zero, and trusts a pixel less the worse it fits.
+        finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
         fall_back: Return towards the input as confidence in the kernel falls.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
@@ -55,11 +66,14 @@ class Settings:
         backprop_alternations: Backpropagate through only this many of the last alternations.
     """
 
+    tone_curve: float | Literal["auto"] = 1.0
     gamma: float = 1.0
     region_size: int | None = None
     skip_highlights: bool = False
+    even_exposure: bool = False
 
     starts: int = 1
+    light_trails: bool = False
     alternations: int = 5
     short_levels: int = 0
     latent_solver: Literal["thresholding", "half_quadratic"] = "thresholding"
@@ -90,6 +104,8 @@ class Settings:
     smoothness: float = 1.0
     deconvolution_steps: int = 20
     network_steps: int = 0
+    adapt_weights: bool = False
+    finishing_network: bool = False
     ringing_weight: float = 0.0
     fall_back: bool = False
 
@@ -99,7 +115,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            _check(field.name, getattr(self, field.name), field.type)
+            value = _plain(getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+            _check(field.name, value, field.type)
 
     def override(self, changes: dict[str, Any]) -> "Settings":
         """A copy with `changes`, which must name settings."""
@@ -128,16 +146,24 @@ _MAY_BE_ZERO = {
 _FRACTIONS = {"tap_threshold", "piece_threshold", "patch_fraction"}
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _check(name: str, value: Any, annotation: Any) -> None:
-    if get_origin(annotation) is Literal:
-        if value not in get_args(annotation):
-            raise ValueError(f"{name} must be one of {get_args(annotation)}, not {value!r}")
+    kinds = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
+    words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
+    types = tuple(kind for kind in kinds if get_origin(kind) is not Literal)
+    if isinstance(value, str) and value in words:
         return
-    allowed = (int, float) if annotation is float else annotation
-    if not isinstance(value, allowed) or isinstance(value, bool) != (annotation is bool):
-        kind = getattr(annotation, "__name__", annotation)
-        raise TypeError(f"{name} must be of type {kind}, not {value!r}")
-    if value is None or annotation is bool or (value == 0 and name in _MAY_BE_ZERO):
+    if not types:
+        raise ValueError(f"{name} must be one of {tuple(words)}, not {value!r}")
+    allowed = (*types, int) if float in types else types
+    if not isinstance(value, allowed) or isinstance(value, bool) != (bool in types):
+        names = [kind.__name__.removesuffix("Type") for kind in types] + list(map(repr, words))
+        raise TypeError(f"{name} must be of type {' or '.join(names)}, not {value!r}")
+    if value is None or bool in types or (value == 0 and name in _MAY_BE_ZERO):
         return
     low, high = (1 if name == "penalty_growth" else 0), (1 if name in _FRACTIONS else math.inf)
     if not low < value < high:

@@ -8,9 +8,7 @@ from torch import Tensor
 from ._checks import KernelSize, as_batch, as_kernels, full_precision, like
 from .functional._borders import convolve
 from .nn import Deblurred, Deconvolver, KernelEstimator, PMPDeblur, load_weights
-from .nn._network import predict_errors
 from .solvers.description import describe
-from .solvers.scoring.confidence import kernel_confidence
 
 
 def deblur(

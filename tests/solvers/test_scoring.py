@@ -1,6 +1,7 @@
 """Judging kernels without the truth, and the levels on which they are predict_errorsd."""
 
 import torch
+from torchpmp.solvers.scoring.error_prediction import predicted_errors
 
 import torchpmp
 from tests.scenes import shaken_batch
@@ -8,7 +9,6 @@ from torchpmp.functional._kernels import identity_like, normalise
 from torchpmp.functional._resampling import zoom
 from torchpmp.nn._network import predict_errors
 from torchpmp.solvers.description import describe
-from torchpmp.solvers.scoring.error_prediction import predicted_errors
 from torchpmp.solvers.scoring.selection import TRIAL_SCALE, best_start
 
 

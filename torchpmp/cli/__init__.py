@@ -7,9 +7,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import deblur, demo, evaluate, shared, study, train
+from . import deblur, demo, evaluate, rebuild, shared, study, train
 
-_COMMANDS = {"deblur": deblur, "demo": demo, "train": train, "evaluate": evaluate, "study": study}
+_COMMANDS = {
+    "deblur": deblur,
+    "demo": demo,
+    "train": train,
+    "evaluate": evaluate,
+    "study": study,
+    "rebuild": rebuild,
+}
 
 
 class _Parser(argparse.ArgumentParser):

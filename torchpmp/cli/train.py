@@ -1,6 +1,7 @@
 """Learn the schedule and the networks from a folder of sharp photos."""
 
 import argparse
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -9,7 +10,7 @@ from torch import distributed
 from tqdm import tqdm
 
 from ..io import find_photos
-from ..training._loop import Recipe, Score, resume_path, train
+from ..training._loop import Progress, Recipe, Score, resume_path, train
 from ..training._objective import Part
 from . import shared
 
@@ -39,7 +40,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.kernel_size == "auto":
         raise ValueError("training needs a number for --kernel-size, such as 21")
-    recipe = Recipe(**{field.name: getattr(options, field.name) for field in fields(Recipe)})
+    recipe = Recipe(
+        **{
+            field.name: getattr(options, field.name)
+            for field in fields(Recipe)
+            if field.name in options
+        }
+    )
     options.settings.insert(0, ("backprop_alternations", 1))  # each alternation has its own loss
     layer = shared.build_layer(options, learnable=True, pretrained=not options.untrained)
     photos = find_photos(options.folder)
@@ -48,17 +55,25 @@ def run(options: argparse.Namespace) -> int:
     with shared.processes(options.device) as process:
         if process.world_size > 1:  # all have made their checks before any writes
             distributed.barrier()
-        with tqdm(total=recipe.steps, unit="step", disable=True if process.rank else None) as bar:
-            for progress in train(layer, photos, options.output, recipe, process.device):
-                bar.set_postfix(loss=progress.loss, refresh=False)
-                bar.update(progress.step - bar.n)
-                if process.rank == 0 and progress.score is not None:
-                    shared.say(f"step {progress.step}: {_describe(progress.score)}")
-                elif process.rank == 0 and progress.loss is None:
-                    shared.say(f"resuming after step {progress.step}")
-    if process.rank == 0:
-        print(f"best {_describe(progress.best)}; weights in {options.output}")
+        steps = train(layer, photos, options.output, recipe, process.device)
+        best = follow(steps, recipe.steps, quiet=process.rank > 0)
+    if process.rank == 0 and best is not None:
+        print(f"best {_describe(best)}; weights in {options.output}")
     return 0
+
+
+def follow(steps: Iterable[Progress], total: int, quiet: bool = False) -> Score | None:
+    """Run the steps under a progress bar, and return the best score."""
+    best = None
+    with tqdm(total=total, unit="step", disable=quiet or None) as bar:
+        for step, loss, score, best in steps:  # noqa: B007
+            bar.set_postfix(loss=loss, refresh=False)
+            bar.update(step - bar.n)
+            if not quiet and score is not None:
+                shared.say(f"step {step}: {_describe(score)}")
+            elif not quiet and loss is None:
+                shared.say(f"resuming after step {step}")
+    return best
 
 
 def _describe(score: Score) -> str:

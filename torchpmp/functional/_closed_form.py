@@ -69,12 +69,12 @@ class ImageStep:
         return other
 
     def spectrum_at(
-        self, penalty: Tensor | float, damping: float = 0
+        self, penalty: Tensor | float, damping: Tensor | float | None = None
     ) -> Callable[[Tensor], Tensor]:
         """The map from `pull` to F(I), where (kᵀk + β ∇ᵀ∇ + damping) I = kᵀB + β pull."""
         penalty = torch.as_tensor(penalty, dtype=self._data.dtype, device=self._data.device)
         denominator = torch.addcmul(self._kernel_power, penalty, self._differences_power)
-        if damping:
+        if damping is not None:
             denominator = denominator + damping
 
         def spectrum(pull: Tensor) -> Tensor:

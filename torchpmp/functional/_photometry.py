@@ -1,10 +1,13 @@
-"""What a photo's values say about the light: luma, chroma, clipping and noise."""
+"""What a photo's values say about the light: luma, chroma, tone, clipping and noise."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 _RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
+CAMERA_GAMMA = 2.2
+_TOE = 0.03  # keeps a tone curve's slope finite at black
+_SHOULDER = 0.05
 _CLIP_LEVEL = 0.98
 _NOISE_BLOCK = 8
 
@@ -39,19 +42,56 @@ def apply_gamma(image: Tensor, gamma: float) -> Tensor:
     return image if gamma == 1 else image.clamp_min(1e-6) ** gamma
 
 
-def noise_level(grey: Tensor) -> Tensor:
-    """The standard deviation of each image's noise, as (B, 1, 1, 1).
+def to_light(values: Tensor, gamma: Tensor | float) -> Tensor:
+    """Stored values as linear light. A gamma of one changes nothing."""
+    if not isinstance(gamma, Tensor) and gamma == 1:
+        return values
+    low, high = _TOE**gamma, (1 + _TOE) ** gamma
+    curved = _power(values.relu() + _TOE, gamma) - low
+    return (curved + gamma * low / _TOE * values.clamp_max(0)) / (high - low)
+
+
+def to_values(light: Tensor, gamma: Tensor | float) -> Tensor:
+    """Undo `to_light`. Under a curve, light beyond black or white is pressed close to it."""
+    if not isinstance(gamma, Tensor) and gamma == 1:
+        return light
+    low, high = _TOE**gamma, (1 + _TOE) ** gamma
+    inside = light.clamp(0, 1)
+    values = _power(inside * (high - low) + low, 1 / gamma) - _TOE
+    beyond = light - inside
+    return values + beyond / (1 + abs(gamma - 1) / _SHOULDER * beyond.abs())
+
+
+def tone_slope(light: Tensor, gamma: Tensor | float, floor: Tensor | float = 0.01) -> Tensor:
+    """How much a stored value moves with the light. Below `floor`, noise hides the rest."""
+    return _power(light.relu() + floor, 1 / gamma - 1) / gamma
+
+
+def noise_level(grey: Tensor, usable: Tensor | None = None) -> Tensor:
+    """The standard deviation of each image's noise, as (B, 1, 1, 1), from its `usable` pixels.
 
     Second differences along both axes remove nearly all of a blurred picture and scale white
-    noise by 6 (Immerkær, 1996).
+    noise by 6 (Immerkær, 1996). The median over small blocks is not swayed by edges.
     """
     if min(grey.shape[-2:]) < 3:
         return grey.new_zeros(grey.shape[0], 1, 1, 1)
-    return typical_amplitude(grey.diff(2, -1).diff(2, -2)) / 6
-
-
-def typical_amplitude(residual: Tensor) -> Tensor:
-    """The median root mean square of small blocks, which edges and highlights do not sway."""
+    residual = grey.diff(2, -1).diff(2, -2)
     block = min(_NOISE_BLOCK, *residual.shape[-2:])
-    energies = avg_pool2d(residual.square(), block).flatten(1).sort(stable=True).values
-    return (energies[:, energies.shape[1] // 2] + 1e-12).sqrt().view(-1, 1, 1, 1)
+    energies = avg_pool2d(residual.square(), block)
+    counted = torch.ones_like(energies)
+    if usable is not None:
+        counted = avg_pool2d(usable[..., 1:-1, 1:-1], block) > 0.9
+    return (quantile(energies, 0.5, counted) + 1e-12).sqrt() / 6
+
+
+def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
+    """Of each image's `counted` values, as (B, 1, 1, 1). With none counted it is zero."""
+    counted = counted.expand_as(values).flatten(1) > 0
+    ordered = values.flatten(1).where(counted, torch.inf).sort(stable=True).values
+    count = counted.sum(1, keepdim=True)
+    place = (share * count).long().minimum(count - 1).relu()
+    return ordered.gather(1, place).where(count > 0, 0).view(-1, 1, 1, 1)
+
+
+def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    return (base.log() * exponent).exp()  # thrice as quick as `pow` on a CPU

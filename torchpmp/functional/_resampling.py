@@ -1,6 +1,7 @@
 """Separable resampling as matrix products, whose backward pass is deterministic everywhere."""
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate
 
 import torch
@@ -25,6 +26,37 @@ def shrink(image: Tensor, scale: float) -> Tensor:
         return rows / sum(taps)
 
     return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
+
+
+def soften(image: Tensor, sigma: float) -> Tensor:
+    """A Gaussian low-pass of a small image. At the borders it averages what is inside."""
+
+    def matrix(length: int) -> Tensor:
+        places = positions(length, image)
+        closeness = -0.5 * ((places[:, None] - places) / sigma).square()
+        return closeness.masked_fill(closeness < -12, -math.inf).softmax(1)
+
+    return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
+
+
+def enlarge(image: Tensor, factor: int, shape: Sequence[int], cubic: bool = False) -> Tensor:
+    """Undo an average over `factor` × `factor` pixels by interpolation, and crop to `shape`."""
+    for axis, length in zip((-2, -1), shape):
+        places = (positions(length, image) + 0.5) / factor - 0.5
+        places = places[:, None] if axis == -2 else places
+        left, last = places.floor(), image.shape[axis] - 1
+
+        def tap(step: int) -> Tensor:
+            return image.index_select(axis, (left.flatten().long() + step).clamp(0, last))  # noqa: B023
+
+        if cubic:
+            enlarged = tap(0) * _cubic(places - left)
+            for step in (-1, 1, 2):
+                enlarged.addcmul_(tap(step), _cubic(places - left - step))
+        else:
+            enlarged = tap(0).lerp(tap(1), places - left)
+        image = enlarged
+    return image
 
 
 def zoom(kernel: Tensor, factor: float, size: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._presets import preset_settings, preset_weights
+from .._settings import Settings
 from ..solvers.description import Description, describe
 from ._state import Schedule
 
@@ -59,9 +60,13 @@ class Described(NamedTuple):
     photo: Description
 
 
-def description_of(batch: Tensor, described: Described | None) -> Description:
+def description_of(batch: Tensor, described: Described | None, settings: Settings) -> Description:
     """The one handed down, unless a hook has replaced the input since."""
-    return described.photo if described and described.batch is batch else describe(batch)
+    return (
+        described.photo
+        if described and described.batch is batch
+        else describe(batch, settings.tone_curve)
+    )
 
 
 def call_part(part: nn.Module, described: Described, *arguments: Tensor) -> Tensor:

@@ -8,11 +8,9 @@ from torch import Tensor, nn
 from .._checks import KernelSize, as_batch, as_kernels, full_precision, like
 from ..solvers.description import describe
 from ..solvers.kernel_size import runs_of_one_size
-from ..solvers.scoring.confidence import kernel_confidence
 from ._base import Configured, Described, call_part, eagerly
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
-from ._network import predict_errors
 
 
 class _Pair(NamedTuple):

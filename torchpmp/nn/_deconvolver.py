@@ -5,16 +5,19 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import as_batch, as_kernels, full_precision, like
-from ..solvers.deconvolution import GAIN_STEPS, FinalGains, deconvolve
+from ..solvers.deconvolution import GAIN_STEPS, FinalGains, Learned, deconvolve
+from ..solvers.scoring.fall_back import assess
 from ._base import Configured, Described, description_of, eagerly
+from ._finish import FinishingNetwork
 from ._network import GradientNetwork
+from ._scorer import ScoringNetwork
+from ._state import Adaptation
 
 
 class Deconvolver(Configured):
     """Restores images whose kernels are known. The arguments are those of `PMPDeblur`.
 
-    >>> import torch
-    >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
+    >>>     >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
     torch.Size([3, 40, 40])
     """
 
@@ -40,10 +43,15 @@ class Deconvolver(Configured):
         self.schedule = self._schedule(
             "deconvolver.schedule", FinalGains._fields, (GAIN_STEPS,), idle
         )
-        corrected = method == "admm" and self.settings.network_steps > 0
-        self.network = (
-            GradientNetwork(self._trained("deconvolver.network."), learnable) if corrected else None
-        )
+
+        def part(name: str, kind: Any, wanted: object) -> Any:
+            used = method == "admm" and wanted
+            return kind(self._trained(f"deconvolver.{name}."), learnable) if used else None
+
+        self.network = part("network", GradientNetwork, self.settings.network_steps)
+        self.adaptation = part("adaptation", Adaptation, self.settings.adapt_weights)
+        self.finish = part("finish", FinishingNetwork, self.settings.finishing_network)
+        self.scorer = ScoringNetwork()
 
     def forward(
         self, blurred: Tensor, kernel: Tensor, *, described: Described | None = None
@@ -57,6 +65,9 @@ class Deconvolver(Configured):
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
+            photo = description_of(batch, described, self.settings)
+            if photo.gamma is None:
+                photo = photo._replace(gamma=assess(self.scorer, photo, kernels[:, None]).gamma)
             gains = FinalGains(*self.schedule(batch))
-            photo = description_of(batch, described)
-            return like(deconvolve(photo, kernels, self.settings, gains, self.network), blurred)
+            learned = Learned(gains, self.adaptation, self.network, self.finish)
+            return like(deconvolve(photo, kernels[:, None], self.settings, learned), blurred)

@@ -1,6 +1,8 @@
 """The kernel estimator as a module."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -8,15 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, check_kernel_size, full_precision
+from .._settings import Settings
 from ..functional._kernels import fit_window
-from ..solvers.coarse_to_fine import Estimate, coarse_to_fine, last
+from ..solvers.coarse_to_fine import Estimate, Parts, coarse_to_fine, last
 from ..solvers.description import Description, describe
 from ..solvers.kernel.refinement import GAIN_REFINEMENTS, RefinementGains
-from ..solvers.kernel_size import estimate_any_size
-from ..solvers.schedule import GAIN_TABLE, Gains, plan
+from ..solvers.kernel_size import SMALLEST_SIDE, measure_shake
+from ..solvers.schedule import GAIN_TABLE, Gains, Level, plan
+from ..solvers.scoring.selection import best_of
 from ._base import Configured, Described, description_of, eagerly
-from ._network import KernelCorrector, predict_errors
+from ._network import KernelCorrector
 from ._priors import as_step, is_scheduled, make_prior
+from ._scorer import ScoringNetwork
 
 
 class KernelEstimator(Configured):
@@ -55,6 +60,7 @@ class KernelEstimator(Configured):
         )
         trained = self._trained("estimator.network.")
         self.network = KernelCorrector(trained, learnable) if self.settings.kernel_network else None
+        self.scorer = ScoringNetwork()
 
     def forward(self, blurred: Tensor, *, described: Described | None = None) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels."""
@@ -71,7 +77,7 @@ class KernelEstimator(Configured):
         if len(batch) == 0:
             return []
         with full_precision(batch):
-            steps = self.estimates(describe(batch), self.kernel_size)
+            steps = self.estimates(describe(batch, self.settings.tone_curve), self.kernel_size)
             if every_alternation:
                 return list(steps)
             return [last(group) for _, group in groupby(steps, lambda step: step.scale)]
@@ -79,16 +85,22 @@ class KernelEstimator(Configured):
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size!r}, {super().extra_repr()}"
 
+    def parts(self) -> Parts:
+        """What the solver needs of this layer."""
+        choose = partial(best_of, self.scorer)
+        return Parts(self.settings, as_step(self.prior), self.network, choose)
+
+    def plan(self, like: Tensor, size: int, settings: Settings | None = None) -> list[Level]:
+        """The pyramid for a window of `size`, with the weights of every alternation."""
+        gains = Gains(*self.schedule(like)), RefinementGains(*self.refinement_schedule(like))
+        return plan(size, settings or self.settings, *gains)
+
     def estimates(
-        self, photo: Description, size: int, last_size: int | None = None
+        self, photo: Description, size: int, hint: Tensor | None = None
     ) -> Iterator[Estimate]:
         """The solver's run in a window of `size`, one alternation at a time."""
-        grey = photo.grey
-        check_kernel_size(size, grey)
-        gains = Gains(*self.schedule(grey)), RefinementGains(*self.refinement_schedule(grey))
-        levels = plan(size, self.settings, *gains, last_size)
-        prior = as_step(self.prior)
-        return coarse_to_fine(photo, levels, self.settings, prior, self.network, predict_errors)
+        check_kernel_size(size, photo.grey)
+        return coarse_to_fine(photo, self.plan(photo.grey, size), self.parts(), hint)
 
     def _forward(self, blurred: Tensor, described: Described | None) -> Tensor:
         batch = as_batch(blurred, "blurred")
@@ -96,9 +108,20 @@ class KernelEstimator(Configured):
             size = 3 if self.kernel_size == "auto" else self.kernel_size
             return blurred.new_zeros(0, 1, size, size)
         with full_precision(batch):
-            photo = description_of(batch, described)
+            photo = description_of(batch, described, self.settings)
             if self.kernel_size != "auto":
-                return last(self.estimates(photo, self.kernel_size)).kernel.to(blurred.dtype)
-            kernels = estimate_any_size(photo, self.estimates, predict_errors)
+                return self._in_window(photo, self.kernel_size).to(blurred.dtype)
+            kernels = [self._measured(photo.pick(slice(i, i + 1))) for i in range(len(batch))]
             size = max(kernel.shape[-1] for kernel in kernels)
             return torch.cat([fit_window(each, size, size) for each in kernels]).to(blurred.dtype)
+
+    def _in_window(self, photo: Description, size: int, hint: Tensor | None = None) -> Tensor:
+        return last(self.estimates(photo, size, hint)).kernel
+
+    def _measured(self, photo: Description) -> Tensor:
+        if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
+            return photo.grey.new_ones(1, 1, 1, 1)
+        rough = replace(self.settings, starts=2, alternations=4, refinements=0)
+        parts = self.parts()._replace(settings=rough)
+        size, hint = measure_shake(photo, lambda size: self.plan(photo.grey, size, rough), parts)
+        return self._in_window(photo, size, hint)

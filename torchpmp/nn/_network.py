@@ -1,4 +1,4 @@
-"""Two small networks that correct steps of the solvers. Untrained, each returns zero.
+"""Small networks that correct steps of the solvers. Untrained, each returns zero.
 
 Filters are stored as matrices, for Muon.
 """
@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
 from ..solvers.kernel.features import FEATURES
-from ._base import shipped
 from ._state import State
 
 # Filters are stored this many times larger than they act. Adam moves every number by about its
@@ -22,22 +21,31 @@ _REACH = 12  # pixels that the gradient network sees to each side
 _STRIP_PIXELS = 2**18
 _KERNEL_SPREADS = (1, 2, 4, 8, 2, 1)
 
+Layout = dict[str, tuple[int, int, float]]
+
 
 class Filters(State):
-    """A network's filters in order of use: the `trained` ones, or new ones."""
+    """A network's filters in order of use: the `trained` ones, or new ones.
+
+    `layout` gives each matrix's rows, its columns and the gain of its random start.
+    """
 
     def __init__(
-        self, trained: dict[str, Tensor], inputs: int, blocks: int, outputs: int, learnable: bool
+        self, trained: dict[str, Tensor], layout: Layout, learnable: bool, persistent: bool = True
     ) -> None:
         generator = torch.Generator().manual_seed(0)  # leaves the caller's random state alone
 
-        def random(count: int, gain: float) -> Tensor:
-            deviation = FILTER_SCALE * gain / math.sqrt(count)
-            return deviation * torch.randn(_WIDTH, count, generator=generator)
+        def start(name: str, rows: int, columns: int, gain: float) -> Tensor:
+            if name in trained:
+                return trained[name]
+            random = torch.randn(rows, columns, generator=generator, device="cpu")
+            return (FILTER_SCALE * gain / math.sqrt(columns) * random).to(
+                torch.get_default_device()
+            )
 
-        hidden = {f"hidden{index + 1}": random(9 * _WIDTH, 0.7) for index in range(blocks)}
-        new = {"first": random(inputs, 1.0), **hidden, "last": torch.zeros(_WIDTH, outputs)}
-        super().__init__({name: trained.get(name, new[name]) for name in new}, learnable)
+        super().__init__(
+            {name: start(name, *shape) for name, shape in layout.items()}, learnable, persistent
+        )
 
     def tensors(self, like: Tensor) -> list[Tensor]:
         return [stored / FILTER_SCALE for stored in super().tensors(like)]
@@ -51,7 +59,7 @@ class GradientNetwork(Filters):
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(trained, 4 * 16, len(_SPREADS), 2 * 16, learnable)
+        super().__init__(trained, _plain_layout(4 * 16, len(_SPREADS), 2 * 16), learnable)
 
     def forward(self, detailed: Tensor, sparse: Tensor) -> Tensor:
         """Two (B, C, 2, H, W) tensors give a third."""
@@ -69,10 +77,9 @@ class GradientNetwork(Filters):
         first, *hidden, last = self.tensors(sparse)
         height, width = sparse.shape[-2:]
         inputs = torch.cat((sparse, detailed - sparse), 2).flatten(0, 1)
-        inputs = pad(inputs, (0, width % 2, 0, height % 2))
-        inputs = inputs.contiguous(memory_format=torch.channels_last)  # thrice as quick on a CPU
+        inputs = channels_last(pad(inputs, (0, width % 2, 0, height % 2)))
         features = conv2d(inputs, first.view(_WIDTH, 4, 4, 4), stride=2, padding=1)
-        features = _residual_blocks(features, hidden, _SPREADS)
+        features = residual_blocks(features, hidden, _SPREADS)
         output = conv_transpose2d(features, last.view(_WIDTH, 2, 4, 4), stride=2, padding=1)
         return output[..., :height, :width].unflatten(0, sparse.shape[:2])
 
@@ -80,11 +87,12 @@ class GradientNetwork(Filters):
 class KernelCorrector(Filters):
     """From the features of a kernel step, a correction to the kernel that it fitted.
 
-    The same features give a verdict on the kernel that the step started from.
+    In training, the same features must also give a verdict on the kernel that the step started
+    from, which teaches them to tell a good run from one that has gone astray.
     """
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
-        super().__init__(trained, 9 * FEATURES, len(_KERNEL_SPREADS), 9, learnable)
+        super().__init__(trained, _plain_layout(9 * FEATURES, len(_KERNEL_SPREADS), 9), learnable)
         self.verdict_weights: Tensor
         self.register_buffer(
             "verdict_weights", trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
@@ -96,9 +104,8 @@ class KernelCorrector(Filters):
 
     def encode(self, maps: Tensor) -> Tensor:
         first, *hidden, _ = self.tensors(maps)
-        maps = maps.contiguous(memory_format=torch.channels_last)
-        features = conv2d(maps, first.view(_WIDTH, FEATURES, 3, 3), padding=1)
-        return _residual_blocks(features, hidden, _KERNEL_SPREADS)
+        features = conv2d(channels_last(maps), first.view(_WIDTH, FEATURES, 3, 3), padding=1)
+        return residual_blocks(features, hidden, _KERNEL_SPREADS)
 
     def correction(self, features: Tensor) -> Tensor:
         return 0.1 * conv2d(features, self.tensors(features)[-1].view(1, _WIDTH, 3, 3), padding=1)
@@ -111,13 +118,21 @@ class KernelCorrector(Filters):
         return 0.3 * pooled @ self.verdict_weights.to(maps) - 2
 
 
-def predict_errors(maps: Tensor) -> Tensor:
-    """The verdict of the shipped network. No layer's own, since training would leave it stale."""
-    network = KernelCorrector(shipped("default", "estimator.network."), learnable=False)
-    return network.verdict(maps, network.encode(maps))
+def channels_last(features: Tensor) -> Tensor:
+    return features.contiguous(memory_format=torch.channels_last)  # thrice as quick on a CPU
 
 
-def _residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:
+def is_filter(name: str) -> bool:
+    """Whether a name in a layer's state is that of a network's filter."""
+    return name.split(".")[-2] in ("network", "finish") and "verdict" not in name
+
+
+def _plain_layout(inputs: int, blocks: int, outputs: int) -> Layout:
+    hidden = {f"hidden{index + 1}": (_WIDTH, 9 * _WIDTH, 0.7) for index in range(blocks)}
+    return {"first": (_WIDTH, inputs, 1.0), **hidden, "last": (_WIDTH, outputs, 0.0)}
+
+
+def residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:
     for weight, spread in zip(weights, spreads):
         filters = weight.view(len(weight), -1, 3, 3)
         features = conv2d(features.relu(), filters, None, 1, spread, spread).add_(features)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from ..solvers.deconvolution import ADAPTED_STEPS, TRAITS, AdaptedGains
+
 # A gain stays within e⁻³ and e³, a factor of 20, whatever an optimiser does.
 _MAX_LOG_GAIN = 3.0
 
@@ -12,14 +14,16 @@ _MAX_LOG_GAIN = 3.0
 class State(nn.Module):
     """A module whose state dict is the same whether or not it is learnable."""
 
-    def __init__(self, tensors: dict[str, Tensor], learnable: bool) -> None:
+    def __init__(
+        self, tensors: dict[str, Tensor], learnable: bool, persistent: bool = True
+    ) -> None:
         super().__init__()
         self.names = tuple(tensors)
         for name, tensor in tensors.items():
             if learnable:
                 self.register_parameter(name, nn.Parameter(tensor))
             else:
-                self.register_buffer(name, tensor)
+                self.register_buffer(name, tensor, persistent)
 
     def tensors(self, like: Tensor) -> list[Tensor]:
         """The state in the dtype and on the device of `like`."""
@@ -48,11 +52,25 @@ class Schedule(State):
         logs = self.tensors(like)
         if self.shared is not None:
             logs = [table + shift for table, shift in zip(logs, self.shared.tensors(like))]
-        gains = {
-            name: (_MAX_LOG_GAIN * (log / _MAX_LOG_GAIN).tanh()).exp()
-            for name, log in zip(self.names, logs)
-        }
-        return [gains.get(name, like.new_ones(self.shape)) for name in self.order]
+        gains = dict(zip(self.names, _as_gains(torch.stack(logs)))) if logs else {}
+        ones = like.new_ones(self.shape)
+        return [gains.get(name, ones) for name in self.order]
 
     def extra_repr(self) -> str:
         return ", ".join(self.names)
+
+
+class Adaptation(State):
+    """Gains for each photo, whose logarithms are linear in its traits. Untrained, they are one."""
+
+    def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
+        zeros = {name: torch.zeros(ADAPTED_STEPS, TRAITS) for name in AdaptedGains._fields}
+        super().__init__(zeros | trained, learnable)
+
+    def forward(self, traits: Tensor) -> AdaptedGains:
+        logs = torch.stack(self.tensors(traits)) @ traits.mT
+        return AdaptedGains(*_as_gains(logs)[..., None, None, None])
+
+
+def _as_gains(logs: Tensor) -> Tensor:
+    return (_MAX_LOG_GAIN * (logs / _MAX_LOG_GAIN).tanh()).exp()

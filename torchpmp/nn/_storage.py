@@ -8,6 +8,7 @@ import torch
 
 from .._atomic import write_atomically
 from .._presets import preset_settings
+from .._settings import Settings
 from .._weights import encode_weights, read_weights
 from ._deblur import PMPDeblur
 from ._priors import NAMED_PRIORS
@@ -43,8 +44,9 @@ def load_weights(path: str | Path, **options: Any) -> PMPDeblur:
     state = {name: torch.tensor(array) for name, array in arrays.items()}
     try:
         arguments = {name: stored[name] for name in ("preset", "per_step", "kernel_size", "prior")}
-        arguments |= stored["settings"]
-        preset_settings(arguments["preset"]).override(stored["settings"])
+        preset_settings(arguments["preset"])
+        # A setting that is newer than the file takes its plain value, which is the old behaviour.
+        arguments |= asdict(Settings().override(stored["settings"]))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path}: its settings cannot be read ({error}); upgrade torchpmp"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from .._settings import Settings
@@ -56,9 +57,11 @@ def alternations(
 def _latent_image(
     seen: Observation, kernel: Tensor, step: Step, settings: Settings, prior: Prior
 ) -> Tensor:
+    black = torch.zeros_like(seen.ceiling)
+
     def prior_step(latent: Tensor) -> Tensor:
         latent = prior(latent, threshold=step.minima_threshold)
-        return latent.clamp(0, 1) if settings.clip_latent else latent
+        return latent.clamp(black, seen.ceiling) if settings.clip_latent else latent
 
     weight = step.gradient_weight
     if settings.noise_rejection:  # an edge must cost more than a grain of noise can pay

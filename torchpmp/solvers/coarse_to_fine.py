@@ -1,26 +1,27 @@
 """Blind kernel estimation: Algorithm 2 at every level of a pyramid."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._settings import Settings
 from ..functional._kernels import centre, normalise
-from ..functional._photometry import apply_gamma
 from ..functional._resampling import zoom
 from .alternation import Prior, alternations
 from .description import Description
 from .kernel.edges import first_edge_threshold
 from .kernel.features import KernelNetwork
 from .kernel.observation import observe
-from .kernel.starts import first_kernels
-from .schedule import LEVEL_RATIO, Level
-from .scoring.error_prediction import ErrorPredictor
-from .scoring.selection import best_start, on_trial
+from .kernel.starts import first_kernels, under_trial_curves
+from .kernel.trails import trail_kernel
+from .schedule import Level
+from .scoring.selection import Choice
 
+TRIAL_REDUCTION = 2  # at half size a kernel has found its shape or failed to, at little cost
 _KERNELS_A_REGION = 5
 
 
@@ -32,52 +33,98 @@ class Estimate(NamedTuple):
     latent: Tensor
 
 
+class Parts(NamedTuple):
+    """What a layer lends to the loops."""
+
+    settings: Settings
+    prior: Prior
+    network: KernelNetwork | None
+    choose: Callable[[Description, list[Tensor]], Choice]
+
+
 def coarse_to_fine(
-    photo: Description,
-    levels: list[Level],
-    settings: Settings,
-    prior: Prior,
-    network: KernelNetwork | None,
-    predictor: ErrorPredictor,
+    photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None = None
 ) -> Iterator[Estimate]:
     """The estimate after each alternation. The last kernel is the answer.
 
-    On the coarse levels the starts run as one batch. The first is shown until the best is known.
+    As far as half size the starts run as one batch, and the first is shown. The best goes on,
+    under the tone curve that suits it. A `hint`, at full size, is one more start.
     """
+    side = parts.settings.region_size
     least = _KERNELS_A_REGION * round(levels[-1].kernel_size - 2 * (levels[-1].margin or 0))
-    photo = photo.region(settings.region_size and max(settings.region_size, least))
-    photo = photo._replace(grey=apply_gamma(photo.grey, settings.gamma))
+    photo = photo.colourless().region(side and max(side, least))
+    coarse = [level for level in levels if on_trial(level)] or levels[:1]
     count = len(photo.grey)
+
+    steps = run_starts(photo, coarse, parts, hint)
+    held = next(steps)
+    for following in steps:
+        yield Estimate(held.scale, held.kernel[:count], held.latent[:count])
+        held = following
+    kernel = held.kernel
+    if len(kernel) > count or photo.gamma is None:
+        factor = TRIAL_REDUCTION if on_trial(coarse[-1]) else 1
+        kernel, gamma, _ = parts.choose(photo.reduced(factor), list(kernel.split(count)))
+        photo = photo._replace(gamma=gamma)
+    yield Estimate(held.scale, kernel, held.latent[:count])
+    yield from descend(photo, kernel, held.scale, levels[len(coarse) :], parts)
+
+
+def run_starts(
+    photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None = None
+) -> Iterator[Estimate]:
+    """The estimates of all starts, as one batch. Trail and hint join in at the last level."""
+    settings, first, final = parts.settings, levels[0], levels[-1]
+    late = [] if hint is None else [hint]
+    if settings.light_trails:
+        late.append(trail_kernel(photo, int(final.kernel_size / final.scale) | 1))
+    trials = under_trial_curves(photo, settings.starts, len(late))
+    early = trials.pick(slice(settings.starts * len(photo.grey)))
+
+    kernel, scale = first_kernels(photo.grey, first.kernel_size, settings.starts), first.scale
+    for estimate in descend(early, kernel, scale, levels[:-1], parts):
+        scale, kernel, _ = estimate
+        yield estimate
+    kernels = [_rescaled(kernel, scale, final), *(_rescaled(each, 1, final) for each in late)]
+    yield from descend(trials, torch.cat(kernels), final.scale, [final], parts)
+
+
+def descend(
+    photo: Description, kernel: Tensor, scale: float, levels: list[Level], parts: Parts
+) -> Iterator[Estimate]:
+    """Carry kernels that were found at `scale` down through `levels`."""
+    settings = parts.settings
     patch_size = max(int(settings.patch_fraction * sum(photo.grey.shape[-2:]) / 2), 1)
-
-    threshold = None
     for level in levels:
-        size, starts = level.kernel_size, settings.starts if on_trial(level.scale) else 1
-        seen = observe(
-            photo.repeat(starts),
-            level.scale,
-            size,
-            settings.balance_edges,
-            settings.skip_highlights,
-        )
-        if level is levels[0]:
-            kernel = first_kernels(photo.grey, size, starts)
-            if not settings.balance_edges:
-                threshold = first_edge_threshold(seen.image, settings.edge_count * size)
-        else:
-            kernel = normalise(zoom(kernel, 1 / LEVEL_RATIO, size))
-            threshold = None if threshold is None else threshold[: len(kernel)]
-
-        level_prior = partial(prior, patch_size=patch_size, soft=level.soft)
-        steps = alternations(seen, kernel, threshold, level, settings, level_prior, network)
+        seen = observe(photo, level.scale, level.kernel_size, settings)
+        kernel, scale = _rescaled(kernel, scale, level), level.scale
+        threshold = None if settings.balance_edges else _papers_threshold(photo, level, settings)
+        prior = partial(parts.prior, patch_size=patch_size, soft=level.soft)
+        steps = alternations(seen, kernel, threshold, level, settings, prior, parts.network)
         for done, (kernel, latent) in enumerate(steps, 1):
             if done == len(level.steps):
                 kernel = centre(kernel, level.margin)
-                if starts > 1 and not on_trial(level.scale / LEVEL_RATIO):
-                    kernel = best_start(photo, kernel, predictor)
-            yield Estimate(level.scale, kernel[:count], latent[:count])
+            yield Estimate(scale, kernel, latent)
+
+
+def on_trial(level: Level) -> bool:
+    return level.scale < 1.01 / TRIAL_REDUCTION
 
 
 def last(estimates: Iterable[Estimate]) -> Estimate:
     """The last estimate, with the graphs of the others let go on the way."""
     return deque(estimates, maxlen=1)[0]
+
+
+def _rescaled(kernel: Tensor, scale: float, level: Level) -> Tensor:
+    if scale == level.scale and kernel.shape[-1] == level.kernel_size:
+        return kernel
+    return normalise(zoom(kernel, level.scale / scale, level.kernel_size))
+
+
+def _papers_threshold(photo: Description, level: Level, settings: Settings) -> Tensor:
+    """The edge threshold starts each level from its value on the coarsest blurred image."""
+    scale, size = level.coarsest
+    return first_edge_threshold(
+        observe(photo, scale, size, settings).image, settings.edge_count * size
+    )

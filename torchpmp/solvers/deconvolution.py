@@ -1,21 +1,29 @@
-"""The final image: weights from the noise, the chosen solver, and tiles for large photos."""
+"""The final image: weights that suit the photo, the chosen solver, and tiles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._settings import Settings
-from ..functional._photometry import clipped, luma, merge_colour, split_colour
+from ..functional._kernels import PLANE
+from ..functional._photometry import clipped, to_light, to_values
 from .description import Description
-from .image.admm import admm_step, deconvolve_admm
+from .image.admm import AdmmStep, admm_step
+from .image.linear_light import deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
 from .image.total_variation import deconvolve_tv, remove_ringing
 from .tiles import in_tiles
 from .unrolling import Network, per_step, run_step
 
 GAIN_STEPS = 8
-_LUMA_STEPS_A_CHROMA_STEP = 3
+ADAPTED_STEPS = 16
+TRAITS = 11
+_CHROMA_STEPS = 2
 _CHROMA_WEIGHT = 2.0
+_FLOOR_PENALTY = 3e-3
+_OUTLIER_SCALE = 2.0
 
 
 class FinalGains(NamedTuple):
@@ -28,74 +36,127 @@ class FinalGains(NamedTuple):
     ringing_weight: Tensor
 
 
-def deconvolve(
-    photo: Description,
-    kernel: Tensor,
-    settings: Settings,
-    gains: FinalGains,
-    network: Network | None,
-) -> Tensor:
-    """The sharp image for a known kernel."""
-    blurred, noise = photo.image, photo.noise
+class AdaptedGains(NamedTuple):
+    """Further factors, which depend on the photo: each (ADAPTED_STEPS, B, 1, 1, 1)."""
 
-    def restore(tile: Tensor) -> Tensor:
-        if settings.deconvolution == "saturated":
-            image = deconvolve_saturated(tile, kernel, settings.smoothness, settings.checkpoint)
-        elif settings.deconvolution == "admm":
-            image = _by_admm(tile, kernel, noise, settings, gains, network)
-        else:
-            image = _by_tv(tile, kernel, noise, settings, gains)
+    tv_weight: Tensor
+    penalty: Tensor
+    data_penalty: Tensor
+    floor_penalty: Tensor
+    outlier_scale: Tensor
+    relaxation: Tensor
+
+
+class Learned(NamedTuple):
+    """The trained parts, of which the settings may leave some out."""
+
+    gains: FinalGains
+    adaptation: Callable[[Tensor], AdaptedGains] | None  # from (B, TRAITS)
+    network: Network | None
+    finish: Network | None
+
+
+def deconvolve(photo: Description, field: Tensor, settings: Settings, learned: Learned) -> Tensor:
+    """The sharp image for a known field of kernels and a known tone curve."""
+    if not settings.noise_weight:
+        photo = photo._replace(noise=0 * photo.noise, grain=0 * photo.grain)
+    solver = {"admm": _by_admm, "tv": _by_tv, "saturated": _by_richardson_lucy}
+    restore_tile = solver[settings.deconvolution](photo, field, settings, learned)
+
+    def restore(tile: Description, kernel: Tensor) -> Tensor:
+        image = restore_tile(tile, kernel)
         if not settings.ringing_weight:
             return image
-        arguments = image, tile, kernel, settings.ringing_weight, gains.ringing_weight[0]
+        weights = settings.ringing_weight, learned.gains.ringing_weight[0]
+        arguments = image, tile.image, kernel, *weights
         return run_step(remove_ringing, *arguments, recompute=settings.checkpoint)
 
-    return in_tiles(restore, blurred, max(kernel.shape[-2:]))
+    return in_tiles(restore, photo, field)
 
 
-def _by_tv(
-    blurred: Tensor, kernel: Tensor, noise: Tensor, settings: Settings, gains: FinalGains
-) -> Tensor:
-    steps = per_step(gains, settings.deconvolution_steps)
-    weight = _tv_weight(noise, settings, steps[-1])
-    penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
-    return run_step(
-        deconvolve_tv, blurred, kernel, weight, penalties, recompute=settings.checkpoint
+# Each of these works out its weights once for the whole photo, so that tiles agree.
+TileSolver = Callable[[Description, Tensor], Tensor]
+
+
+def _by_admm(photo: Description, field: Tensor, settings: Settings, learned: Learned) -> TileSolver:
+    count, channels = settings.deconvolution_steps, photo.image.shape[1]
+    if channels not in (1, 3):  # bands of unknown meaning: each is a grey image
+        grey = _by_admm(photo.colourless(), field, settings, learned)
+        return lambda tile, kernel: torch.cat(
+            [
+                grey(tile._replace(image=b, white=clipped(b)), kernel)
+                for b in tile.image.split(1, 1)
+            ],
+            1,
+        )
+
+    adapted: list[AdaptedGains] | list[None] = [None] * count
+    if learned.adaptation is not None:
+        adapted = per_step(learned.adaptation(_traits(photo, field)), count)
+    steps = [
+        _step(photo.noise, settings, *gains)._replace(
+            network=learned.network if index >= count - settings.network_steps else None
+        )
+        for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
+    ]
+    plain = FinalGains(*field.new_ones(len(FinalGains._fields)))
+    chroma_step = admm_step(_CHROMA_WEIGHT * _tv_weight(photo.noise, settings, plain))
+    chroma_steps = [chroma_step] * min(max(count // 3, 1), _CHROMA_STEPS)
+    return lambda tile, kernel: deconvolve_light(
+        tile, kernel, steps, chroma_steps, learned.finish, settings.checkpoint
     )
 
 
-def _by_admm(
-    blurred: Tensor,
-    kernel: Tensor,
-    noise: Tensor,
-    settings: Settings,
-    gains: FinalGains,
-    network: Network | None,
-) -> Tensor:
-    first_corrected = settings.deconvolution_steps - settings.network_steps
-    steps = [
-        admm_step(
-            _tv_weight(noise, settings, gain),
-            gain.penalty,
-            gain.data_penalty,
-            network if index >= first_corrected else None,
-        )
-        for index, gain in enumerate(per_step(gains, settings.deconvolution_steps))
-    ]
-    if blurred.shape[1] != 3:
-        return deconvolve_admm(blurred, kernel, steps, clipped(blurred), settings.checkpoint)
+def _by_tv(photo: Description, _: Tensor, settings: Settings, learned: Learned) -> TileSolver:
+    steps = per_step(learned.gains, settings.deconvolution_steps)
+    weight = _tv_weight(photo.noise, settings, steps[-1])
+    penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
+    gamma = photo.gamma if settings.tone_curve != 1 and photo.gamma is not None else 1
 
-    # Detail lives in luma. Chroma needs only a few plain steps, and clipping does not bound it.
-    grey, chroma = split_colour(blurred)
-    plain = FinalGains(*blurred.new_ones(len(gains)))
-    chroma_step = admm_step(_CHROMA_WEIGHT * _tv_weight(noise, settings, plain))
-    chroma_steps = [chroma_step] * max(settings.deconvolution_steps // _LUMA_STEPS_A_CHROMA_STEP, 1)
-    return merge_colour(
-        deconvolve_admm(grey, kernel, steps, luma(clipped(blurred)), settings.checkpoint),
-        deconvolve_admm(chroma, kernel, chroma_steps, None, settings.checkpoint),
+    def restore(tile: Description, kernel: Tensor) -> Tensor:
+        arguments = to_light(tile.image, gamma), kernel, weight, penalties
+        return to_values(run_step(deconvolve_tv, *arguments, recompute=settings.checkpoint), gamma)
+
+    return restore
+
+
+def _by_richardson_lucy(_: Description, __: Tensor, settings: Settings, ___: Learned) -> TileSolver:
+    return lambda tile, kernel: deconvolve_saturated(
+        tile.image, kernel, settings.smoothness, settings.checkpoint
+    )
+
+
+def _step(
+    noise: Tensor, settings: Settings, gain: FinalGains, adapted: AdaptedGains | None
+) -> AdmmStep:
+    weight = _tv_weight(noise, settings, gain)
+    if adapted is None:
+        return admm_step(weight, gain.penalty, gain.data_penalty)
+    return admm_step(
+        weight * adapted.tv_weight,
+        gain.penalty * adapted.penalty,
+        gain.data_penalty * adapted.data_penalty,
+    )._replace(
+        floor_penalty=_FLOOR_PENALTY * adapted.floor_penalty,
+        outlier_scale=_OUTLIER_SCALE * adapted.outlier_scale,
+        relaxation=2 * adapted.relaxation / (1 + adapted.relaxation),
     )
 
 
 def _tv_weight(noise: Tensor, settings: Settings, gain: FinalGains) -> Tensor:
     from_noise = settings.noise_weight * gain.noise_weight * noise * (1 + 50 * noise)
     return settings.smoothness * (settings.tv_weight * gain.tv_weight + from_noise)
+
+
+def _traits(photo: Description, field: Tensor) -> Tensor:
+    """(B, TRAITS): what the best schedule depends on, each about as large as one."""
+    assert photo.gamma is not None
+    curved = (photo.gamma - 1) / 1.2
+    noise, grain = ((200 * level).log1p() for level in (photo.noise, photo.grain))
+    lights = (50 * photo.highlights().mean(PLANE, keepdim=True)).tanh()
+    darkness = 1 - 2.5 * photo.grey.mean(PLANE, keepdim=True).clamp(0, 1)
+    energy = field.square().sum(PLANE).mean((1, 2)).view(-1, 1, 1, 1)
+    length = (-(energy + 1e-6).log() / 2 - 1.7).tanh()
+    alone = (torch.ones_like(curved), lights, darkness, length, noise - 0.7, grain - noise)
+    under_curve = [curved * trait for trait in alone[:5]]
+    return torch.cat((*alone, *under_curve), 1).flatten(1)

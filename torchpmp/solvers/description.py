@@ -1,5 +1,6 @@
 """What is worked out once about a photo, for every solver to use."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,25 +9,62 @@ from torch.nn.functional import avg_pool2d
 
 from ..functional._differences import inner_differences
 from ..functional._minima import dilate
-from ..functional._photometry import clipped, luma, noise_level
+from ..functional._photometry import CAMERA_GAMMA, clipped, luma, noise_level, to_light
 
 _CELL = 16  # pixels, in the search for a region
 _MAX_HIGHLIGHT_SHARE = 0.15
+_DARK = 0.02
 
 
 class Description(NamedTuple):
     """A batch of photos. Every field has the batch as its first axis."""
 
     image: Tensor
-    grey: Tensor
-    highlights: Tensor  # one around clipped lights
-    noise: Tensor  # (B, 1, 1, 1)
+    seen: Tensor  # one at the pixels that count
+    grey: Tensor  # luma of the stored values
+    light: Tensor  # luma in linear light, if the values have a tone curve
+    white: Tensor  # one where luma is only a lower bound
+    noise: Tensor  # (B, 1, 1, 1), as are those below
+    grain: Tensor  # the noise at half size, which denoising and JPEG leave
+    gamma: Tensor | None = None  # of the tone curve, once it is known
+
+    def linear(self) -> Tensor:
+        """Luma in linear light, under the known tone curve."""
+        assert self.gamma is not None
+        return self.grey.where(self.gamma == 1, self.light)
+
+    def highlights(self) -> Tensor:
+        """One around clipped lights. White that fills an image is paper or sky instead."""
+        white = clipped(self.grey)
+        return dilate(white, 2) * (white.mean((1, 2, 3), keepdim=True) < _MAX_HIGHLIGHT_SHARE)
+
+    def colourless(self) -> "Description":
+        return self._replace(image=self.grey)
+
+    def under(self, *gammas: float) -> "Description":
+        """The whole batch once for each tone curve."""
+        curves = torch.cat([torch.full_like(self.noise, gamma) for gamma in gammas])
+        return self.repeat(len(gammas))._replace(gamma=curves)
+
+    def reduced(self, factor: int) -> "Description":
+        """As if the sensor's pixels were `factor` times as wide."""
+        if factor == 1:
+            return self
+        small = self.each_plane(lambda plane: avg_pool2d(plane, factor, ceil_mode=True))
+        return small._replace(noise=self.grain / factor, grain=self.grain / factor)
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Description":
+        return Description(*(None if part is None else change(part) for part in self))  # type: ignore[arg-type]
+
+    def each_plane(self, change: Callable[[Tensor], Tensor]) -> "Description":
+        """Change the fields that have a value for each pixel."""
+        return self._replace(**{name: change(getattr(self, name)) for name in self._fields[:5]})
 
     def pick(self, members: slice | list[int]) -> "Description":
-        return Description(*(part[members] for part in self))
+        return self.each(lambda part: part[members])
 
     def repeat(self, times: int) -> "Description":
-        return Description(*(torch.cat([part] * times) for part in self)) if times > 1 else self
+        return self.each(lambda part: torch.cat([part] * times)) if times > 1 else self
 
     def region(self, side: int | None) -> "Description":
         """Of each photo, the window of at most `side` × `side` richest in edges."""
@@ -40,24 +78,28 @@ class Description(NamedTuple):
         pixels = (rows[:, :, None] * width + columns[:, None]).flatten(1)[:, None]
 
         def crop(part: Tensor) -> Tensor:
-            if part.shape[-2:] != (height, width):
-                return part
             return (
                 part.flatten(2).gather(2, pixels.expand(-1, part.shape[1], -1)).unflatten(2, window)
             )
 
-        return Description(*map(crop, self))
+        return self.each_plane(crop)
 
 
-def describe(image: Tensor) -> Description:
+def describe(image: Tensor, tone_curve: float | str = "auto") -> Description:
     grey = luma(image)
-    return Description(image, grey, _highlights(grey), noise_level(grey))
+    seen = torch.ones_like(grey)
+    usable = seen * (1 - clipped(grey)) * (grey > 0)  # clipping hides the noise
+    noise = grain = noise_level(grey, usable)
+    if min(grey.shape[-2:]) > 1:
+        grain = 2 * noise_level(avg_pool2d(grey, 2), avg_pool2d(usable, 2))
 
-
-def _highlights(grey: Tensor) -> Tensor:
-    """White that fills an image is paper or sky, and no light."""
-    white = clipped(grey)
-    return dilate(white, 2) * (white.mean((1, 2, 3), keepdim=True) < _MAX_HIGHLIGHT_SHARE)
+    stated = None if isinstance(tone_curve, str) else torch.full_like(noise, tone_curve)
+    channels = to_light(image, CAMERA_GAMMA if isinstance(tone_curve, str) else tone_curve)
+    light = luma(channels)
+    # Luma is wholly a bound once a channel that carries much of it has clipped.
+    share = luma(clipped(image) * channels.detach()) / light.detach().clamp_min(_DARK)
+    white = 1 - (1 - share.clamp(0, 1)) ** 3
+    return Description(image, seen, grey, light, white, noise, grain, stated)
 
 
 def _richest_window(grey: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tensor]:

@@ -1,60 +1,67 @@
-"""Choosing the kernel's window for each image. This alone reads values back from the device."""
+"""Measuring each image's shake. This reads values back from the device."""
 
-from collections.abc import Callable, Iterator
-from itertools import groupby, takewhile
+from collections.abc import Callable
+from itertools import groupby
 
 import torch
 from torch import Tensor
 
-from ..functional._kernels import fit_window, likeness
-from ..functional._resampling import offsets
-from .coarse_to_fine import Estimate, last
+from ..functional._fields import enlarge_field
+from ..functional._kernels import centre, fit_window, normalise
+from ..functional._resampling import offsets, zoom
+from .coarse_to_fine import TRIAL_REDUCTION, Parts, last, on_trial, run_starts
 from .description import Description
-from .scoring.error_prediction import ErrorPredictor
-from .scoring.selection import TRIAL_SCALE, Rules, costs, on_trial
+from .schedule import Level
 
-# (images, kernel size, the finest level's window) -> the estimates, coarse to fine
-Estimator = Callable[[Description, int, int], Iterator[Estimate]]
-
-_WINDOWS = (11, 19, 29, 43, 65, 99, 151)
-_SMALLEST_SIDE = 14
-_JUDGED_SIDE = 800
-# Fitted on synthetic shake of 3 to 140 pixels.
-_AMONG_WINDOWS = Rules(1.5, 0.73, 0.33)
-_PRICE_OF_DISAGREEMENT = 0.38
-_PRICE_OF_WIDTH = 0.02
+SMALLEST_SIDE = 14  # a smaller image cannot show its blur
+_WINDOW = 33
+_REGION = 416
+_SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
+_TAIL = 0.01  # of the mass, which may lie outside the measured reach
+_ROOM = 1.15, 4  # a factor and pixels, by which the window exceeds the shake
 
 
-def estimate_any_size(
-    photo: Description, estimator: Estimator, predictor: ErrorPredictor
-) -> list[Tensor]:
-    """A (1, 1, n, n) kernel for each image, each in the window that suits it.
+@torch.no_grad()
+def measure_shake(
+    photo: Description, plan: Callable[[int], list[Level]], parts: Parts
+) -> tuple[int, Tensor]:
+    """For one image, a kernel size that holds its shake, and a rough kernel in that window.
 
-    Every window is tried as far as half resolution, which costs little. The one whose kernel
-    makes the photo likely, pleases the `predictor` and is found again in the next window is then
-    estimated in full.
+    A long shake is a short one in a smaller copy of the photo. So one small window is tried on
+    copies that double in size, each against the best so far, until that outgrows the window.
     """
-    blurred = photo.grey
-    shortest = min(blurred.shape[-2:])
-    if shortest < _SMALLEST_SIDE:  # too small to show its blur
-        return list(blurred.new_ones(len(blurred), 1, 1, 1, 1))
-    sizes = [size for size in _WINDOWS if size <= shortest / 4] or [shortest // 3 | 1]
-    choices = [(sizes[0], sizes[0])] * len(blurred)
-    if sizes[1:]:
-        choices = _best_windows(photo, sizes, estimator, predictor)
+    shortest = min(photo.grey.shape[-2:])
+    window = min(_WINDOW, max(shortest // 3 | 1, 3))
+    levels = plan(window)
+    levels = [level for level in levels if on_trial(level)] or levels[:1]
+    trial = TRIAL_REDUCTION if on_trial(levels[-1]) else 1
+    factor = 1
+    while 2 * factor * window <= min(shortest / 3.2, max(180, shortest / 4.5)):
+        factor *= 2
 
-    kernels: dict[int, Tensor] = {}
-    for windows in set(choices):
-        members = [index for index, choice in enumerate(choices) if choice == windows]
-        images = photo if len(members) == len(blurred) else photo.pick(members)
-        kernels |= zip(members, last(estimator(images, *windows)).kernel.split(1))
-    return [kernels[index] for index in range(len(blurred))]
+    photo, best = photo.colourless(), None
+    while True:
+        small = photo.reduced(factor).region(_REGION)
+        rivals = list(last(run_starts(small, levels, parts)).kernel.split(1))
+        newcomers = len(rivals)
+        if best is not None:
+            rivals.append(normalise(zoom(best, 2, 4 * _reach(best) + 5)))
+        best, _, index = parts.choose(small.reduced(trial), rivals)
+        best = centre(fit_window(best, *(side + 16 for side in best.shape[-2:])))
+        outgrown = 2 * _reach(best) * trial > window / 2
+        if factor == 1 or (outgrown and index == newcomers):
+            break
+        factor //= 2
+
+    scale = factor * trial
+    needed = _ROOM[0] * scale * (2 * _reach(best) + 1) + _ROOM[1]
+    size = min(next((size for size in _SIZES if size >= needed), _SIZES[-1]), shortest // 3 | 1)
+    return max(size, 3), enlarge_field(best, scale, max(size, 3))
 
 
 def runs_of_one_size(kernels: Tensor) -> list[tuple[slice, Tensor]]:
     """Consecutive kernels without their empty rims, so that none feels its neighbours' size."""
-    rows, columns = (offsets(length, kernels).abs() for length in kernels.shape[-2:])
-    reaches = ((kernels != 0) * rows[:, None].maximum(columns)).amax((1, 2, 3)).tolist()
+    reaches = ((kernels != 0) * _distances(kernels)).flatten(1).amax(1).tolist()
     runs, first = [], 0
     for size, run in groupby(2 * int(reach) + 1 for reach in reaches):
         members = slice(first, first := first + len(list(run)))
@@ -62,20 +69,15 @@ def runs_of_one_size(kernels: Tensor) -> list[tuple[slice, Tensor]]:
     return runs
 
 
-@torch.no_grad()  # only whole numbers come out
-def _best_windows(
-    photo: Description, sizes: list[int], estimator: Estimator, predictor: ErrorPredictor
-) -> list[tuple[int, int]]:
-    """For each image the best size, and the window at full resolution that its trial had."""
-    region = photo.region(_JUDGED_SIDE)
-    trials = [_trial(estimator(region, size, size)) for size in sizes]
-    agreement = torch.stack(list(map(likeness, trials, [*trials[1:], trials[-2]])))
-    widths = torch.arange(len(trials), device=photo.grey.device)[:, None]
-    totals = costs(region, trials, predictor, _AMONG_WINDOWS)
-    totals += _PRICE_OF_DISAGREEMENT * (1 - agreement) + _PRICE_OF_WIDTH * widths
-    windows = [int(kernel.shape[-1] / TRIAL_SCALE) - 1 for kernel in trials]
-    return [(sizes[index], windows[index]) for index in totals.argmin(0).tolist()]
+def _reach(kernel: Tensor) -> int:
+    """How far from its origin a kernel extends, its faintest tail aside."""
+    distances = _distances(kernel).flatten()
+    beyond = (
+        distances > offsets(kernel.shape[-1], kernel).relu().unique()[:, None]
+    ) * kernel.flatten()
+    return int((beyond.sum(1) > _TAIL).sum())
 
 
-def _trial(estimates: Iterator[Estimate]) -> Tensor:
-    return last(takewhile(lambda step: on_trial(step.scale), estimates)).kernel
+def _distances(kernel: Tensor) -> Tensor:
+    rows, columns = (offsets(length, kernel).abs() for length in kernel.shape[-2:])
+    return rows[:, None].maximum(columns)

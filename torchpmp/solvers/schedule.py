@@ -57,6 +57,7 @@ class Level(NamedTuple):
     kernel_size: int
     margin: float | None  # on each side of the window, beyond the size that was asked for
     soft: bool  # whether the patch minima get the soft threshold
+    coarsest: tuple[float, int]  # the scale and kernel size with which the pyramid began
     steps: list[Step | RefinementGains]
     truncated: list[bool]  # for each step, whether gradients stop at its start
 
@@ -66,12 +67,11 @@ def plan(
     settings: Settings,
     gains: Gains,
     refinement_gains: RefinementGains,
-    last_size: int | None = None,
 ) -> list[Level]:
-    """The pyramid, coarsest level first. The finest level's window is `last_size`, if given."""
+    """The pyramid, coarsest level first."""
     widened = kernel_size * (1 + settings.window_margin)
     count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
-    levels = []
+    levels: list[Level] = []
     for order, depth in enumerate(reversed(range(count))):
         stride = 2 if depth < settings.short_levels else 1
         indices = range(0, settings.alternations, stride)
@@ -83,9 +83,10 @@ def plan(
         if depth < _REFINED_LEVELS:
             steps += per_step(refinement_gains, settings.refinements // (2 if depth else 1))
         scale = LEVEL_RATIO**depth
-        size = math.ceil(widened * scale - 1e-9) | 1 if depth else last_size or kernel_size
+        size = math.ceil(widened * scale - 1e-9) | 1 if depth else kernel_size
         margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
-        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, steps, []))
+        coarsest = levels[0].coarsest if levels else (scale, size)
+        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, coarsest, steps, []))
     remaining, span = sum(len(level.steps) for level in levels), settings.backprop_alternations
     for level in levels:
         for _ in level.steps:

@@ -1,4 +1,4 @@
-"""Large images in overlapping tiles, so that memory is bounded and time grows with the pixels."""
+"""Images in overlapping tiles: memory is bounded, and each cell of a field has its kernel."""
 
 import math
 from collections.abc import Callable
@@ -7,40 +7,49 @@ from itertools import pairwise, product
 import torch
 from torch import Tensor
 
+from ..functional._fields import kernel_at
 from ..functional._resampling import positions
+from .description import Description
 
 _TILE = 1024
 _FADE = 32
+_STRIDE = 8  # the networks' coarsest, which the cuts keep in step from tile to tile
 
 
-def in_tiles(restore: Callable[[Tensor], Tensor], image: Tensor, kernel_size: int) -> Tensor:
+def in_tiles(
+    restore: Callable[[Description, Tensor], Tensor], photo: Description, field: Tensor
+) -> Tensor:
     """Apply `restore` tile by tile. Each tile's rim is dropped, and neighbours fade together."""
-    rim = kernel_size + 8 + kernel_size % 2
-    side = max(_TILE, 8 * kernel_size)
-    rows, columns = (_spans(length, side, rim, image) for length in image.shape[-2:])
+    image, size = photo.grey, max(field.shape[-2:])
+    height, width = image.shape[-2:]
+    rows, columns = (
+        _spans(length, cells, size, image)
+        for length, cells in zip((height, width), field.shape[1:])
+    )
     if len(rows) == len(columns) == 1:
-        return restore(image)
-    result = torch.zeros_like(image)
-    for (row, row_weight), (column, column_weight) in product(rows, columns):
-        tile = restore(image[..., row, column])
-        result[..., row, column].addcmul_(tile, row_weight[:, None] * column_weight)
+        return restore(photo, kernel_at(field, 0.5, 0.5))
+    result = None
+    for (row, down, above), (column, right, aside) in product(rows, columns):
+        tile = photo.each_plane(lambda plane: plane[..., row, column])  # noqa: B023
+        restored = restore(tile, kernel_at(field, down, right))
+        if result is None:
+            result = restored.new_zeros(*restored.shape[:2], height, width)
+        result[..., row, column] += restored * (above[:, None] * aside)
+    assert result is not None
     return result
 
 
-def _spans(length: int, side: int, rim: int, like: Tensor) -> list[tuple[slice, Tensor]]:
-    """Overlapping slices along one axis, each with weights; at any pixel these sum to one."""
-    count = max(math.ceil(length / side - 0.25), 1)
-    # Even cuts keep the network's stride in step from tile to tile.
-    cuts = [2 * (length * index // (2 * count)) for index in range(count)] + [length]
-    reach = rim + _FADE // 2
+def _spans(length: int, cells: int, size: int, like: Tensor) -> list[tuple[slice, float, Tensor]]:
+    """Overlapping slices along one axis, each with its centre and weights, which sum to one."""
+    count = max(math.ceil(length / max(_TILE, 8 * size) - 0.25), min(cells, length // _FADE), 1)
+    cuts = [length * index // count // _STRIDE * _STRIDE for index in range(count)] + [length]
+    reach = -(-(size + _FADE // 2 + 4) // _STRIDE) * _STRIDE
+    places = positions(length, like)
+    # Each tile takes over from those before it, across a fade around its cut.
+    taken = [((places - cut) / _FADE + 0.5).clamp(0, 1) for cut in cuts[1:-1]]
+    shares = pairwise([torch.ones_like(places), *taken, torch.zeros_like(places)])
     spans = []
-    for start, end in pairwise(cuts):
+    for (start, end), (mine, later) in zip(pairwise(cuts), shares):
         span = slice(max(start - reach, 0), min(end + reach, length))
-        places = positions(length, like)[span]
-        weight = torch.ones_like(places)
-        if start > 0:
-            weight = weight * ((places - start) / _FADE + 0.5).clamp(0, 1)
-        if end < length:
-            weight = weight * ((end - places) / _FADE + 0.5).clamp(0, 1)
-        spans.append((span, weight))
+        spans.append((span, (start + end) / 2 / length, (mine - later)[span]))
     return spans

@@ -14,8 +14,8 @@ from torch.utils.data import default_collate
 
 from .._atomic import write_atomically
 from ..nn import PMPDeblur, save_weights
-from ..nn._network import FILTER_SCALE
-from ._data import Pair, ShakenPhotos
+from ..nn._network import FILTER_SCALE, is_filter
+from ._data import CAMERA_MIX, ShakenPhotos, Shot
 from ._objective import Objective, Part
 from ._replay import Replay
 
@@ -36,6 +36,7 @@ class Recipe:
     validate_every: int = 50
     validation_size: int = 32
     seed: int = 0
+    keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
 
 
 class Score(NamedTuple):
@@ -75,8 +76,8 @@ def train(
     identity["photos"] = [photo.name for photo in photos]
     start, best = _resume(resume, identity, layer, optimisers) if resume.exists() else (0, None)
 
-    def batch(data: ShakenPhotos, indices: range) -> Pair:
-        return Pair(*(values.to(device) for values in default_collate([data[i] for i in indices])))
+    def batch(data: ShakenPhotos, indices: range) -> Shot:
+        return Shot(*(part.to(device) for part in default_collate(list(map(data.shot, indices)))))
 
     def validate(step: int) -> Score:
         nonlocal best
@@ -87,7 +88,7 @@ def train(
         if world > 1:
             distributed.all_reduce(total)
         score = Score(*(total / len(validation)).tolist())
-        if best is None or score.loss < best.loss:
+        if best is None or score.loss < best.loss or recipe.keep_last:
             best = score
             if rank == 0:
                 save_weights(layer, output)
@@ -133,8 +134,8 @@ def _split(
     sizes = recipe.crop_size, kernel_size
     length = recipe.steps * recipe.batch_size * world
     return (
-        ShakenPhotos(photos[held:], *sizes, length=length, seed=recipe.seed),
-        ShakenPhotos(photos[:held], *sizes, length=recipe.validation_size, seed=-1),
+        ShakenPhotos(photos[held:], *sizes, length=length, seed=recipe.seed, **CAMERA_MIX),
+        ShakenPhotos(photos[:held], *sizes, length=recipe.validation_size, seed=-1, **CAMERA_MIX),
     )
 
 
@@ -144,7 +145,7 @@ def _optimisers(model: nn.Module) -> list[torch.optim.Optimizer]:
     filters: list[nn.Parameter] = []
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
-            (filters if ".network." in name and "verdict" not in name else gains).append(parameter)
+            (filters if is_filter(name) else gains).append(parameter)
     if not gains and not filters:
         raise ValueError("these settings leave nothing to learn in that part: train another")
     optimisers: list[torch.optim.Optimizer] = []

@@ -6,24 +6,25 @@ replayed, while new runs keep showing the network the consequences of its own co
 
 import random
 from collections import defaultdict, deque
-from itertools import takewhile
 from pathlib import Path
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
-from torch.utils.data import default_collate
 
 from ..functional._differences import differences_power
 from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
 from ..functional._kernels import fit_window, normalise
+from ..functional._photometry import CAMERA_GAMMA
 from ..functional._resampling import translate, zoom
 from ..nn import KernelEstimator
 from ..nn._network import KernelCorrector
-from ..solvers.description import describe
+from ..solvers.coarse_to_fine import TRIAL_REDUCTION, coarse_to_fine
+from ..solvers.description import Description, describe
 from ..solvers.kernel.features import FEATURES
-from ._data import ShakenPhotos
-from ._losses import best_shift
+from ..solvers.scoring.selection import Choice, take
+from ._data import random_shots
+from ._losses import best_shift, kernel_loss
 
 # Factors on the crop's side and on the kernel's, and the scale at which the run stops.
 _SHAPES = (
@@ -40,10 +41,10 @@ _SHAPES = (
     (2.2, 2.6, 1.0),
     (2.4, 1.0, 0.75),
     (2.4, 1.5, 0.55),
-    (2.4, 2.0, 0.4),
-    (2.4, 2.0, 0.4),
-    (2.4, 2.9, 0.4),
-    (2.4, 3.6, 0.4),
+    (2.4, 2.0, 0.55),
+    (2.4, 2.0, 0.55),
+    (2.4, 2.9, 0.55),
+    (2.4, 3.6, 0.55),
 )
 _FILLS = (1.6, 1.45, 1.3, 1.3, 1.15, 1, 0.7, 0.35)  # how much of the window the shake may take
 _STEPS_A_RUN = 16
@@ -87,19 +88,30 @@ class Replay:
         size = int(window * int(self.estimator.kernel_size)) | 1
         shake = max(int(dice.choice(_FILLS) * size) | 1, 3)
         crop = max(int(side * self.crop_size), 2 * size)
-        pairs = ShakenPhotos(self.photos, crop, shake, seed=seed)
-        pair = default_collate([pairs[index] for index in range(self.batch_size)])
+        shot = random_shots(self.photos, crop, shake, self.batch_size, seed, device)
+        # Some starts run under the wrong tone curve, until the best is chosen.
+        guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
+        photo = describe(shot.blurred)._replace(gamma=guess)
+
+        def truth(scale: float, size: int) -> Tensor:
+            return normalise(zoom(shot.kernel, scale, 3 * size // 2 | 1))
+
+        def nearest(_: Description, rivals: list[Tensor]) -> Choice:
+            true = truth(1 / TRIAL_REDUCTION, rivals[0].shape[-1])
+            best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).argmin(0)
+            return Choice(take(torch.stack(rivals), best), shot.gamma, best)
 
         seen: list[Tensor] = []
         assert self.estimator.network is not None
-        with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.extend(given)):
-            steps = self.estimator.estimates(describe(pair.blurred.to(device)), size)
-            for step in takewhile(lambda step: step.scale <= finest, steps):
-                maps = seen.pop()[: self.batch_size]  # those of the first start
-                targets = _targets(
-                    zoom(pair.kernel.to(device), step.scale, 3 * maps.shape[-1] // 2 | 1), maps
-                )
-                self._examples[maps.shape[-1]].extend(torch.cat((maps, targets), 1).half())
+        with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.append(*given)):
+            levels = self.estimator.plan(guess, size)
+            levels = [level for level in levels if level.scale <= max(finest, levels[0].scale)]
+            parts = self.estimator.parts()._replace(choose=nearest)
+            scales = [step.scale for step in coarse_to_fine(photo, levels, parts)]
+        for scale, maps in zip(scales, seen):
+            true = truth(scale, maps.shape[-1]).repeat(len(maps) // len(guess), 1, 1, 1)
+            examples = torch.cat((maps, _targets(true, maps)), 1)
+            self._examples[maps.shape[-1]].extend(examples.half())
 
 
 def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:

@@ -1,15 +1,19 @@
 """Random camera-shake kernels."""
 
 import math
+import random
 
 import torch
 from torch import Tensor
 
 from .._checks import check_kernel_size
-from ..functional._resampling import offsets
+from ..functional._kernels import normalise
+from ..functional._resampling import offsets, soften
+from ._scenes import normal
 
 _PATH_POINTS = 512
 _HARMONICS = 8
+_ROLL_CELLS = 4
 
 
 def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
@@ -23,11 +27,37 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     """
     check_kernel_size(size)
     generator = torch.Generator().manual_seed(seed)
+    path = _paths(count, size, generator)
+    return _traces(path, size, _uniform(generator, 0.3, 0.6, count, 1, 1, 1))[:, None]
+
+
+def hand_shake(size: int, rolls: bool, dice: random.Random) -> Tensor:
+    """A (rows, columns, size, size) field: a shake that lingers in places, at times a soft one."""
+    generator = torch.Generator().manual_seed(dice.getrandbits(62))
+    path, other = _paths(2, size, generator)
+    times = torch.linspace(0, math.pi, _PATH_POINTS)
+    dwell = (normal(dice, 6, 1) * (torch.arange(1, 7)[:, None] * times).cos()).sum(0)
+    dwell = (dice.uniform(0, 0.6) * dwell).softmax(0)
+    cells = _ROLL_CELLS if rolls else 1
+    # A roll moves each place at right angles to its line from the centre.
+    places = (2 * torch.arange(cells) + 1) / cells - 1
+    down, right = (axis.reshape(-1, 1) for axis in torch.meshgrid(places, places, indexing="ij"))
+    angle = dice.uniform(0.1, 0.6) * torch.lerp(other[0], path[dice.randrange(2)], dice.random())
+    paths = path + torch.stack((right * angle, -down * angle), 1)
+    paths = paths - (paths * dwell).sum(-1, keepdim=True)
+    paths = paths * (max(size // 2 - 1, 0.7) / paths.abs().max()).clamp_max(1)
+    kernels = _traces(paths, size, dice.uniform(0.3, 0.6), dwell)
+    if dice.random() < 0.2:
+        kernels = soften(kernels, dice.uniform(0.4, 1 + size / 80))
+    return normalise(kernels * (kernels > 1e-4 * kernels.max())).view(cells, cells, size, size)
+
+
+def _paths(count: int, size: int, generator: torch.Generator) -> Tensor:
+    """(count, 2, points). A few slow waves; the quicker the higher ones fade, the straighter."""
 
     def uniform(low: float, high: float, *shape: int) -> Tensor:
-        return low + (high - low) * torch.rand(count, *shape, generator=generator)
+        return _uniform(generator, low, high, count, *shape)
 
-    # A few slow waves make the path; the quicker the higher ones fade, the straighter it is.
     harmonics = torch.arange(1.0, _HARMONICS + 1)[:, None]
     amplitudes = torch.randn(count, 2, _HARMONICS, 1, generator=generator)
     amplitudes = amplitudes * harmonics ** -uniform(0.8, 2.0, 1, 1, 1)
@@ -35,11 +65,17 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     path = (amplitudes * (harmonics * times + uniform(0, math.tau, 2, _HARMONICS, 1)).cos()).sum(2)
     path = path - path.mean(-1, keepdim=True)
     reach = uniform(0.02, 1.0, 1, 1).sqrt() * max(size // 2 - 1, 0.7)
-    path = path * reach / path.abs().amax((1, 2), keepdim=True)
+    return path * reach / path.abs().amax((1, 2), keepdim=True)
 
-    # Each point of the path lights a small spot, as a lens would.
-    distances = offsets(size, path)[:, None] - path[:, :, None]
-    rows, columns = (-0.5 * (distances / uniform(0.3, 0.6, 1, 1, 1)).square()).softmax(-2).unbind(1)
-    kernels = (rows @ columns.mT)[:, None]
-    kernels = kernels * (kernels > 1e-4 * kernels.amax((2, 3), keepdim=True))
-    return kernels / kernels.sum((2, 3), keepdim=True)
+
+def _traces(paths: Tensor, size: int, spot: Tensor | float, dwell: Tensor | float = 1) -> Tensor:
+    """Each point of a path lights a small spot, as a lens would."""
+    distances = offsets(size, paths)[:, None] - paths[:, :, None]
+    rows, columns = (-0.5 * (distances / spot).square()).clamp_min(-40).softmax(-2).unbind(1)
+    kernels = (rows * dwell) @ columns.mT
+    kernels = kernels * (kernels > 1e-4 * kernels.amax((1, 2), keepdim=True))
+    return kernels / kernels.sum((1, 2), keepdim=True)
+
+
+def _uniform(generator: torch.Generator, low: float, high: float, *shape: int) -> Tensor:
+    return low + (high - low) * torch.rand(shape, generator=generator)

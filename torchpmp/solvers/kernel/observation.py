@@ -3,20 +3,28 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._settings import Settings
 from ...functional import kernel_to_transfer, transfer_to_kernel
 from ...functional._borders import convolve, crop_like, extend_for_kernel
 from ...functional._differences import inner_differences
 from ...functional._fourier import power, to_spectrum
 from ...functional._kernels import PLANE
+from ...functional._minima import dilate
+from ...functional._photometry import apply_gamma, quantile, tone_slope
 from ...functional._resampling import gaussian_kernel, offsets, shrink
 from ...functional._thresholds import squared_magnitude
 from ..description import Description
+from ..image.admm import Exposure
 from .fit import lag_grid
 
 _UNIT_AREA = 144**2
+_BRIGHT = 0.8
+_GRAIN = 0.7
+_SHADOW_WEIGHT = 0.7  # power of the slope: the eye sees more in shadows, and they hold less noise
 _RIM = 0.3  # of the kernel's size
 
 
@@ -28,29 +36,41 @@ class Observation(NamedTuple):
     periodic: Tensor
     gradient_spectrum: Tensor  # F(∇B), weighted
     gradient_power: Tensor  # its power, smoothed, on the kernel's lag grid
-    usable: Tensor  # zero at the gradients near highlights
+    usable: Tensor  # zero at the gradients that were clipped or not seen
     edge_weights: Tensor  # on the latent image's gradients
     noise: Tensor
     area: float  # factor on the weights that keep a kernel smooth
+    exposure: Exposure
+    ceiling: Tensor  # of the latent image: white, unless a tone curve may hide brighter lamps
 
     def inside(self, gradients: Tensor) -> Tensor:
         """The gradients that lie between two pixels of the image, and not in its extension."""
         return crop_like(gradients, self.image)[..., :-1, :-1]
 
 
-def observe(
-    photo: Description, scale: float, kernel_size: int, balanced: bool, skip_highlights: bool
-) -> Observation:
-    image = shrink(photo.grey, scale)
+def observe(photo: Description, scale: float, kernel_size: int, settings: Settings) -> Observation:
+    """Luma in linear light, under the photo's tone curve or the paper's gamma."""
+    assert photo.gamma is not None
+    grey, gamma = photo.linear(), photo.gamma
+    if settings.gamma != 1:
+        grey, gamma = apply_gamma(photo.grey, settings.gamma), torch.ones_like(gamma)
+    highlights = [photo.highlights()] if settings.skip_highlights else []
+    planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
+    image, seen, white = planes[:, :3].split(1, 1)
+    usable = seen * (1 - planes[:, 3:]) if highlights else seen
+
+    noise, gain, weights = photo.noise, torch.ones_like(gamma), _at_gradients(usable)
+    if settings.even_exposure:
+        gain, slope = _exposure(image, gamma, seen, kernel_size)
+        noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
+        weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
+        image = image * gain
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
     shape, gradients = periodic.shape[-2:], inner_differences(image)
 
-    usable = image.new_ones(())
-    if skip_highlights:
-        usable = 1 - shrink(photo.highlights, scale)[:, None, :, :-1, :-1]
-    weights = edge_weights = usable
-    if balanced:
-        weights = usable * _evened(gradients, kernel_size)
+    edge_weights = weights
+    if settings.balance_edges:
+        weights = weights * _evened(gradients, kernel_size)
         # Part of the blur of an edge near the border lies outside the photo.
         edge_weights = weights * interior(gradients, int(_RIM * kernel_size))
     spectrum = to_spectrum(gradients * weights, shape)
@@ -59,8 +79,34 @@ def observe(
     area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
     smoothed = _smoothed_power(spectrum, shape, kernel_size)
     return Observation(
-        scale, image, periodic, spectrum, smoothed, usable, edge_weights, photo.noise * scale, area
+        scale=scale,
+        image=image,
+        periodic=periodic,
+        gradient_spectrum=spectrum,
+        gradient_power=smoothed,
+        usable=_at_gradients(usable * (1 - dilate(white, 1))),
+        edge_weights=edge_weights,
+        noise=noise * scale,
+        area=area,
+        exposure=Exposure(seen, white),
+        ceiling=gain.where(gamma == 1, torch.inf),
     )
+
+
+def _exposure(image: Tensor, gamma: Tensor, seen: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The gain that brings the bright parts near white, and the tone curve's local slope."""
+    stride = max(min(image.shape[-2:]) // 64, 1)
+    bright = quantile(image[..., ::stride, ::stride], 0.99, seen[..., ::stride, ::stride] > 0.5)
+    nearby = convolve(image, gaussian_kernel(size / 4, size, image))
+    return (_BRIGHT / bright.clamp_min(0.02)).clamp_min(1), tone_slope(nearby, gamma)
+
+
+def _mean(plane: Tensor) -> Tensor:
+    return plane.mean(PLANE, keepdim=True)
+
+
+def _at_gradients(plane: Tensor) -> Tensor:
+    return plane[:, None, :, :-1, :-1]
 
 
 def interior(gradients: Tensor, rim: int) -> Tensor:

@@ -14,13 +14,12 @@ from ...functional._differences import inner_differences
 from ...functional._fourier import from_spectrum, to_spectrum
 from ...functional._kernels import PLANE, clean_up
 from ...functional._thresholds import squared_magnitude
-from ..image.admm import admm_step, deconvolve_admm
+from ..image.admm import deconvolve_admm, plain_steps
 from .features import KernelNetwork, corrected
 from .fit import KernelStep
 from .observation import Observation, interior
 
 GAIN_REFINEMENTS = 4
-_TV_STEPS = 4
 _KERNEL_STEPS = 10
 _LIGHTEST_PIECE = 0.02
 
@@ -42,18 +41,17 @@ def refine(
     seen: Observation, gain: RefinementGains, network: KernelNetwork | None, kernel: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A better kernel, and the latent image that it was fitted to."""
-    fitted, step, latent = refit(seen, gain, kernel)
+    fitted, step, latent = _refit(seen, gain, kernel)
     kernel = corrected(network, fitted, kernel, step, seen, refining=True)
     return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
 
 
-def refit(
+def _refit(
     seen: Observation, gain: RefinementGains, kernel: Tensor
 ) -> tuple[Tensor, KernelStep, Tensor]:
     """The kernel that fits the TV image for `kernel`; the step that found it; and that image."""
-    weight = 1.5e-3 * gain.tv_weight + 0.5 * gain.noise_weight * seen.noise
-    steps = [admm_step(weight, gain.penalty)] * _TV_STEPS
-    latent = deconvolve_admm(seen.image, kernel, steps)
+    weight = 1e-3 * gain.tv_weight + 0.33 * gain.noise_weight * seen.noise
+    latent = deconvolve_admm(seen.image, kernel, plain_steps(weight, gain.penalty), seen.exposure)
 
     # Weak gradients are mostly noise and ringing, so they fade out.
     gradients = inner_differences(latent)

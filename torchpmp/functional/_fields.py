@@ -1,0 +1,76 @@
+"""Fields of kernels: (B, rows, columns, h, w), for a shake that varies across the frame.
+
+The image is cut into rows × columns equal cells, each with its kernel at its centre. Between
+centres the kernel changes linearly, and beyond the outer ones it stays. One kernel is a 1×1 field.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ._borders import convolve
+from ._kernels import PLANE, fit_window, normalise
+from ._resampling import positions, zoom
+
+
+def blur_by_field(image: Tensor, field: Tensor) -> Tensor:
+    """Each pixel from its own kernel, with the image's edge pixels repeated outwards."""
+    blurred = torch.zeros_like(image)
+    rows, columns = (_cells(image, field, axis) for axis in (-2, -1))
+    for (row, down, above), (column, across, aside) in product(rows, columns):
+        cell = convolve(image[..., down, across], field[:, row, column, None])
+        blurred[..., down, across] += cell * (above[:, None] * aside)
+    return blurred
+
+
+def kernel_at(field: Tensor, down: float, right: float) -> Tensor:
+    """The (B, 1, h, w) kernel at a place, given as shares of the image's height and width."""
+    if field.shape[1:3] == (1, 1):
+        return field[:, 0]
+    rows, columns = (
+        cell_weights(field.new_full((1,), place), count)[:, 0]
+        for place, count in zip((down, right), field.shape[1:3])
+    )
+    return torch.einsum("brchw,r,c->bhw", field, rows, columns)[:, None]
+
+
+def central_kernel(field: Tensor) -> Tensor:
+    return kernel_at(field, 0.5, 0.5)
+
+
+def reduce_field(field: Tensor, factor: int) -> Tensor:
+    """The kernels for an image that is `factor` times smaller. Each keeps its sum."""
+    if factor == 1:
+        return field
+    side = max(field.shape[-2:])
+    small = zoom(fit_window(field, side, side), 1 / factor, -(-side // factor) | 1)
+    return normalise(small) * field.sum(PLANE, keepdim=True)
+
+
+def enlarge_field(field: Tensor, factor: int, size: int) -> Tensor:
+    """Kernels of `size` that `reduce_field` turns back into these, and no softer ones."""
+    if factor == 1:
+        return fit_window(field, size, size)
+    large = normalise(zoom(field, factor, size))
+    for _ in range(4):
+        lost = field - fit_window(reduce_field(large, factor), *field.shape[-2:])
+        large = normalise(large + zoom(lost, factor, size) / factor**2)
+    return large
+
+
+def cell_weights(places: Tensor, count: int) -> Tensor:
+    """(count, places): each cell's share in places from 0 to 1 along one axis."""
+    in_cells = (places * count - 0.5).clamp(0, count - 1)
+    return (1 - (in_cells - positions(count, places)[:, None]).abs()).relu()
+
+
+def _cells(image: Tensor, field: Tensor, axis: int) -> Iterator[tuple[int, slice, Tensor]]:
+    """Along one axis: each cell, the pixels that it reads, and its share in them."""
+    length, count, reach = image.shape[axis], field.shape[axis - 2], field.shape[axis] // 2
+    weights = cell_weights((positions(length, image) + 0.5) / length, count)
+    for cell in range(count):
+        first, last = (int(length * (cell + side) / count) for side in (-0.5, 1.5))
+        span = slice(max(first - reach - 1, 0), last + reach + 1)
+        yield cell, span, weights[cell, span]

@@ -1,0 +1,60 @@
+"""Where a deconvolution can be trusted, and under which tone curve."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...functional._fields import reduce_field
+from ...functional._resampling import enlarge, soften
+from ..description import Description
+from .probe import BLOCK, ERROR_FLOOR, Scorer, overall, probe
+from .selection import take, with_each_curve
+
+_PIXELS_AT_FULL_SIZE = 300_000
+_SMALLEST_SIDE = 8
+_NEIGHBOURHOOD = 1.5  # blocks
+_SHARP = 5 * ERROR_FLOOR
+
+
+class Assessment(NamedTuple):
+    """What the scorer expects of a deconvolution."""
+
+    gamma: Tensor
+    errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
+    block: int  # in the photo's pixels
+
+    def gain(self) -> Tensor:
+        """(B,): by how much the logarithm of the error falls."""
+        return overall(self.errors).diff()[:, 0]
+
+    def is_sharp(self) -> Tensor:
+        return overall(self.errors)[:, 1].exp() < _SHARP
+
+    def evidence(self) -> Tensor:
+        """For each block, positive if it should be restored.
+
+        The whole image's gain counts too, so that a shaken photo's bare sky is not left noisy.
+        """
+        local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1)
+        return (local + self.gain().view(-1, 1, 1, 1)).nan_to_num(-1)
+
+    def spread(self, blocks: Tensor, like: Tensor) -> Tensor:
+        """A value for each block as one for each pixel."""
+        return enlarge(blocks, self.block, like.shape[-2:])
+
+
+@torch.no_grad()
+def assess(scorer: Scorer, photo: Description, field: Tensor, reduction: int = 1) -> Assessment:
+    """Probe the whole photo at a size that costs little, and at most the working one."""
+    height, width = photo.grey.shape[-2:]
+    if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
+        gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
+        return Assessment(gamma, torch.cat((0 * gamma, 0 * gamma - 20), 1), max(height, width))
+    factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
+    trials = with_each_curve(photo.colourless().reduced(factor))
+    assert trials.gamma is not None
+    curves = len(trials.grey) // len(field)
+    errors = scorer(probe(trials, reduce_field(field, factor).repeat(curves, 1, 1, 1, 1)))
+    best = overall(errors)[:, 0].view(curves, -1).argmin(0)
+    return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor)

@@ -1,0 +1,74 @@
+"""What a camera does to the light that it has summed: noise, a tone curve, and processing."""
+
+import io
+import random
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from ..functional._photometry import luma
+from ..functional._resampling import soften
+from ._scenes import normal
+
+
+class ToneCurve(NamedTuple):
+    """A power with a toe, as sRGB has, and then an S for contrast. The default does nothing."""
+
+    gamma: float = 1.0
+    toe: float = 0.0
+    contrast: float = 0.0
+
+    @classmethod
+    def random(cls, dice: random.Random) -> "ToneCurve":
+        contrast = dice.uniform(0, 0.5) if dice.random() < 0.4 else 0
+        return cls(dice.uniform(1.9, 2.5), dice.uniform(0.01, 0.06), contrast)
+
+    def to_light(self, values: Tensor) -> Tensor:
+        """The light behind `values`, contrast aside."""
+        low, high = self.toe**self.gamma, (1 + self.toe) ** self.gamma
+        return ((values.relu() + self.toe) ** self.gamma - low) / (high - low)
+
+    def to_values(self, light: Tensor) -> Tensor:
+        """Clip, and apply the curve."""
+        low, high = self.toe**self.gamma, (1 + self.toe) ** self.gamma
+        values = (light.clamp(0, 1) * (high - low) + low) ** (1 / self.gamma) - self.toe
+        return values.lerp(values.square() * (3 - 2 * values), self.contrast).clamp(0, 1)
+
+
+def expose(light: Tensor, curve: ToneCurve, noise: float, dice: random.Random) -> Tensor:
+    """Stored values whose noise is about `noise` at the scene's typical brightness."""
+    grain = normal(dice, *light.shape)
+    if dice.random() < 0.2:  # a grey sensor
+        grain = grain[:1].expand_as(grain)
+    if dice.random() < 0.4:  # demosaicing spreads it over neighbours
+        grain = soften(grain, dice.uniform(0.4, 0.9))
+        grain = grain / grain.std()
+    if dice.random() < 0.4:  # the same at every brightness
+        return curve.to_values(light) + noise * grain
+    typical = light.clamp(0, 1).sqrt().mean().square() + 1e-3
+    slope = typical ** (1 / curve.gamma - 1) / curve.gamma
+    read = dice.uniform(0.02, 0.3) * typical
+    shot = ((light.clamp(0, 2) + read) / (typical + read)).sqrt()
+    return curve.to_values(light + noise / slope * shot * grain)
+
+
+def process(values: Tensor, noise: float, dice: random.Random) -> Tensor:
+    """In-camera denoising and sharpening, each at times, and then JPEG."""
+    if dice.random() < 0.5:
+        smooth = soften(values, dice.uniform(0.8, 1.6))
+        detail = luma((values - smooth)[None])[0]
+        kept = detail.square() / (detail.square() + (dice.uniform(0.3, 1.5) * noise) ** 2 + 1e-12)
+        values = smooth + detail * kept
+    if dice.random() < 0.4:
+        values = values + dice.uniform(0.1, 0.7) * (values - soften(values, dice.uniform(0.7, 1.5)))
+    buffer = io.BytesIO()
+    pixels = Image.fromarray(quantise(values).permute(1, 2, 0).numpy())
+    pixels.save(buffer, "JPEG", quality=dice.randint(75, 97), subsampling=dice.choice((0, 2, 2)))
+    return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
+
+
+def quantise(values: Tensor) -> Tensor:
+    return values.clamp(0, 1).mul(255).round().byte()
