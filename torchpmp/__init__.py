@@ -10,6 +10,7 @@ from .nn import (
     KernelEstimator,
     PatchMinimaPrior,
     PMPDeblur,
+    WithKernel,
     load_weights,
     save_weights,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "PMPDeblur",
     "PatchMinimaPrior",
     "Settings",
+    "WithKernel",
     "blur",
     "confidence",
     "deblur",

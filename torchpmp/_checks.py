@@ -32,7 +32,7 @@ def as_kernels(kernel: Tensor, batch: Tensor) -> Tensor:
     _check_floats(kernel, "kernel", "convert it and scale it to sum 1")
     if not 2 <= kernel.ndim <= 4 or (kernel.ndim == 4 and kernel.shape[1] != 1):
         raise ValueError(
-            f"kernel must be (B, 1, h, w), (B, h, w) or (h, w), not {tuple(kernel.shape)}"
+            f"kernel must be (B, 1, h, w), (B, h, w) or (h, w), or a field, not {tuple(kernel.shape)}"
         )
     height, width = kernel.shape[-2:]
     if height % 2 == 0 or width % 2 == 0:
@@ -50,6 +50,34 @@ def as_kernels(kernel: Tensor, batch: Tensor) -> Tensor:
     if kernel.device != batch.device:
         raise ValueError(f"kernel is on {kernel.device}: move it to the image's {batch.device}")
     return kernel.to(batch.dtype).reshape(count, 1, height, width).expand(len(batch), -1, -1, -1)
+
+
+def as_field(kernel: Tensor, batch: Tensor) -> Tensor:
+    """A checked field of kernels, or a kernel as a 1×1 field: (B, rows, columns, h, w)."""
+    if not isinstance(kernel, Tensor) or kernel.ndim != 5:
+        return as_kernels(kernel, batch)[:, None]
+    if 0 in kernel.shape[1:3]:
+        raise ValueError(f"a field needs rows and columns of kernels, not {tuple(kernel.shape)}")
+    as_kernels(kernel[:, 0, :1], batch)
+    return kernel.to(batch.dtype).expand(len(batch), -1, -1, -1, -1)
+
+
+def as_mask(mask: Tensor | None, batch: Tensor) -> Tensor | None:
+    """A checked mask as (B, 1, H, W) booleans. A single one serves every image."""
+    if mask is None:
+        return None
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"mask must be a tensor, not {type(mask).__name__}: use torch.as_tensor")
+    shape = batch.shape[-2:]
+    fits = mask.shape[-2:] == shape and mask.shape[:-2].numel() in (1, len(batch))
+    if not fits or mask.ndim > 4 or (mask.ndim == 4 and mask.shape[1] != 1):
+        raise ValueError(
+            f"mask must be (B, 1, H, W), (B, H, W) or (H, W) for images of {tuple(batch.shape)}, "
+            f"not {tuple(mask.shape)}"
+        )
+    if mask.device != batch.device:
+        raise ValueError(f"mask is on {mask.device}: move it to the image's {batch.device}")
+    return (mask != 0).reshape(mask.shape[:-2].numel(), 1, *shape).expand(len(batch), -1, -1, -1)
 
 
 def like(batch: Tensor, image: Tensor) -> Tensor:
@@ -80,6 +108,8 @@ def full_precision(batch: Tensor) -> torch.autocast:
 
 def _check_floats(value: object, name: str, remedy: str) -> None:
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}: use torch.as_tensor")
+        picture = hasattr(value, "getbands")  # Pillow's
+        convert = "torchvision.transforms.functional.to_tensor" if picture else "torch.as_tensor"
+        raise TypeError(f"{name} must be a tensor, not {type(value).__name__}: use {convert}")
     if not value.is_floating_point():
         raise TypeError(f"{name} must hold floats, not {value.dtype}: {remedy}")

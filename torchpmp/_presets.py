@@ -12,6 +12,7 @@ _DEFAULT = Settings(
     region_size=480,
     even_exposure=True,
     noise_rejection=8.0,
+    reduce_large_photos=True,
     starts=3,
     light_trails=True,
     alternations=6,
@@ -29,6 +30,7 @@ _DEFAULT = Settings(
     kernel_smoothing=3.0,
     window_margin=0.3,
     refinements=4,
+    field_cells="auto",
     deconvolution="admm",
     tv_weight=4e-4,
     noise_weight=0.12,
@@ -42,7 +44,13 @@ PRESETS = {
     "paper": Settings(),
     "default": _DEFAULT,
     "fast": replace(
-        _DEFAULT, region_size=288, starts=2, refinements=1, deconvolution_steps=5, network_steps=1
+        _DEFAULT,
+        region_size=288,
+        starts=2,
+        refinements=1,
+        field_cells=1,
+        deconvolution_steps=5,
+        network_steps=1,
     ),
 }
 

@@ -14,6 +14,8 @@ class Settings:
     """The keywords that override a preset, with the paper's symbols and values.
 
     Attributes:
+        value_range: `(black, white)`. "auto" finds it for each image, and takes (0, 1) for an
+            ordinary one.
         tone_curve: The gamma of the curve from linear light to the values: 2.2 for a camera's
             JPEG, 1 for linear data. "auto" chooses between these two for each image.
         gamma: The paper's power on luma, for the kernel estimate alone. Other than 1, it takes the
@@ -22,6 +24,8 @@ class Settings:
             to five kernel sizes. None takes the whole image.
         skip_highlights: Keep clipped highlights out of the kernel step.
         even_exposure: Brighten a dark photo for the estimate, and let its shadows count.
+        reduce_large_photos: Undo a long shake in a photo of many megapixels on a smaller copy, and
+            keep the finer detail as it was.
         starts: Number of first kernels. They run as far as half resolution, and the best goes on.
         light_trails: Read a lamp's trail as one more start.
         alternations: Latent and kernel steps at each level (max_iter).
@@ -49,6 +53,8 @@ class Settings:
             has room to unfold. With it, centring never pushes a tail out of the window.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
             The two levels before it get half as many.
+        field_cells: Kernels along the longer side, for a shake that varies across the frame. With
+            "auto" and `kernel_size="auto"`, an image gets such a field if it promises a gain.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
             and "saturated" is Richardson–Lucy for night shots.
         tv_weight: Weight of total variation in a noiseless image.
@@ -60,17 +66,20 @@ class Settings:
             It also keeps the light above zero, and trusts a pixel less the worse it fits.
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
-        fall_back: Return towards the input as confidence in the kernel falls.
+        fall_back: Keep the input wherever the scorer expects no gain.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each step in the backward pass, to save memory.
-        backprop_alternations: Backpropagate through only this many of the last alternations.
+        backprop_alternations: Backpropagate through only this many of the last alternations, and
+            the refinements among them.
     """
 
+    value_range: tuple[float, float] | Literal["auto"] = "auto"
     tone_curve: float | Literal["auto"] = 1.0
     gamma: float = 1.0
     region_size: int | None = None
     skip_highlights: bool = False
     even_exposure: bool = False
+    reduce_large_photos: bool = False
 
     starts: int = 1
     light_trails: bool = False
@@ -97,6 +106,7 @@ class Settings:
     piece_threshold: float = 0.1
     window_margin: float = 0.0
     refinements: int = 0
+    field_cells: int | Literal["auto"] = 1
 
     deconvolution: Literal["tv", "admm", "saturated"] = "tv"
     tv_weight: float = 1e-3
@@ -147,7 +157,9 @@ _FRACTIONS = {"tap_threshold", "piece_threshold", "patch_fraction"}
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's scalars as Python's."""
+    """NumPy's scalars as Python's, and a list as a tuple."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -156,6 +168,13 @@ def _check(name: str, value: Any, annotation: Any) -> None:
     words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
     types = tuple(kind for kind in kinds if get_origin(kind) is not Literal)
     if isinstance(value, str) and value in words:
+        return
+    if name == "value_range":
+        pair = (
+            isinstance(value, tuple) and [type(end) in (int, float) for end in value] == [True] * 2
+        )
+        if not (pair and -math.inf < value[0] < value[1] < math.inf):
+            raise ValueError(f"{name} must be 'auto' or a pair such as (0, 255), not {value!r}")
         return
     if not types:
         raise ValueError(f"{name} must be one of {tuple(words)}, not {value!r}")

@@ -1,12 +1,14 @@
 """Train every shipped weight from a folder of sharp photos."""
 
 import argparse
+import math
 from pathlib import Path
 
+from tqdm import tqdm
+
 from ..io import find_photos
-from ..training._rebuild import STAGES, run_stage
+from ..training._rebuild import STAGES, Workshop, assemble
 from . import shared
-from .train import follow
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,14 +17,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a folder for the weights")
     add("--weights", type=Path, metavar="FILE", help="start from these, and not from nothing")
     add("--stage", choices=STAGES, help="run this one alone")
+    add("--effort", type=float, default=1.0, metavar="X", help="a factor on all steps (1)")
+    add("--overwrite", action="store_true", help="replace existing weights")
     shared.add_device_argument(parser)
 
 
 def run(options: argparse.Namespace) -> int:
+    if not 0 < options.effort < math.inf:
+        raise ValueError(f"--effort must be above 0, not {options.effort}")
     photos, device = find_photos(options.folder), shared.choose_device(options.device)
-    stages = options.output / "stages"
-    stages.mkdir(parents=True, exist_ok=True)
+    shop = Workshop(photos, options.output / "stages", options.weights, device, options.effort)
+    for name in () if options.stage else ("default", "fast", "scorer"):
+        shared.check_output(options.output / f"{name}.safetensors", options.overwrite)
+    shop.folder.mkdir(parents=True, exist_ok=True)
     for name in [options.stage] if options.stage else STAGES:
-        shared.say(f"stage {name}")
-        follow(run_stage(name, photos, stages, options.weights, device), STAGES[name].recipe.steps)
+        with tqdm(desc=name, total=shop.steps(STAGES[name]), unit="step", disable=None) as bar:
+            for step, report in STAGES[name].run(name, shop):
+                bar.update(step - bar.n)
+                if report:
+                    shared.say(f"{name}, step {step}: {report}")
+    if not options.stage:
+        assemble(shop, options.output)
+        print(f"weights in {options.output}")
     return 0

@@ -1,7 +1,6 @@
-"""Learn the schedule and the networks from a folder of sharp photos."""
+"""Learn the schedule and the networks from sharp photos, or from your own pairs."""
 
 import argparse
-from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -9,15 +8,21 @@ from typing import get_args
 from torch import distributed
 from tqdm import tqdm
 
-from ..io import find_photos
-from ..training._loop import Progress, Recipe, Score, resume_path, train
+from ..io import find_pairs, find_photos, holds_pairs
+from ..training._loop import Recipe, train
 from ..training._objective import Part
+from ..training._resume import resume_path
 from . import shared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="sharp photos; 15%% are held out")
+    add(
+        "folder",
+        type=Path,
+        metavar="FOLDER",
+        help="sharp photos, or blurred/ and sharp/ pairs; 15%% are held out",
+    )
     add("-o", "--output", type=Path, required=True, metavar="WEIGHTS", help="for the best weights")
     add("--overwrite", action="store_true", help="replace an existing file")
     shared.add_layer_arguments(parser, 21)
@@ -49,32 +54,20 @@ def run(options: argparse.Namespace) -> int:
     )
     options.settings.insert(0, ("backprop_alternations", 1))  # each alternation has its own loss
     layer = shared.build_layer(options, learnable=True, pretrained=not options.untrained)
-    photos = find_photos(options.folder)
+    photos = (find_pairs if holds_pairs(options.folder) else find_photos)(options.folder)
     shared.check_output(options.output, options.overwrite or resume_path(options.output).exists())
 
     with shared.processes(options.device) as process:
         if process.world_size > 1:  # all have made their checks before any writes
             distributed.barrier()
-        steps = train(layer, photos, options.output, recipe, process.device)
-        best = follow(steps, recipe.steps, quiet=process.rank > 0)
-    if process.rank == 0 and best is not None:
-        print(f"best {_describe(best)}; weights in {options.output}")
+        with tqdm(total=recipe.steps, unit="step", disable=True if process.rank else None) as bar:
+            for progress in train(layer, photos, options.output, recipe, process.device):
+                bar.set_postfix(loss=progress.loss, refresh=False)
+                bar.update(progress.step - bar.n)
+                if process.rank == 0 and progress.score is not None:
+                    shared.say(f"step {progress.step}: {progress.score}")
+                elif process.rank == 0 and progress.loss is None:
+                    shared.say(f"resuming after step {progress.step}")
+    if process.rank == 0:
+        print(f"best {progress.best}; weights in {options.output}")
     return 0
-
-
-def follow(steps: Iterable[Progress], total: int, quiet: bool = False) -> Score | None:
-    """Run the steps under a progress bar, and return the best score."""
-    best = None
-    with tqdm(total=total, unit="step", disable=quiet or None) as bar:
-        for step, loss, score, best in steps:  # noqa: B007
-            bar.set_postfix(loss=loss, refresh=False)
-            bar.update(step - bar.n)
-            if not quiet and score is not None:
-                shared.say(f"step {step}: {_describe(score)}")
-            elif not quiet and loss is None:
-                shared.say(f"resuming after step {step}")
-    return best
-
-
-def _describe(score: Score) -> str:
-    return f"validation loss {score.loss:.3f}, PSNR {score.psnr:.2f} dB"

@@ -6,6 +6,8 @@ from torch import Tensor
 from ._fourier import fast_shape, from_spectrum, to_spectrum
 from ._resampling import positions
 
+_SUBPIXELS = 4
+
 
 def align(image: Tensor, truth: Tensor, border: int, reach: int) -> tuple[Tensor, Tensor]:
     """Crop `border` pixels from both, after moving `image` by up to `reach`, in quarter pixels.
@@ -60,3 +62,18 @@ def _sample(image: Tensor, start: Tensor, length: int, axis: int) -> Tensor:
     pixels = image.gather(axis, index.expand(shape))
     fraction = start.frac().view(-1, 1, 1, 1)
     return pixels.narrow(axis, 0, length).lerp(pixels.narrow(axis, 1, length), fraction)
+
+
+def best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
+    """The move that lays one kernel on another, in a window of even size with room for it.
+
+    It is the peak of their correlation, interpolated by padding its spectrum.
+    """
+    side = found.shape[-1]
+    match = to_spectrum(found) * to_spectrum(true).conj()
+    low, high = match[..., : side // 2, :-1], match[..., side // 2 + 1 :, :-1]
+    fine = _SUBPIXELS * side
+    gap = low.new_zeros(*low.shape[:2], fine - side + 1, low.shape[-1])
+    peak = from_spectrum(torch.cat((low, gap, high), -2), (fine, fine)).flatten(1).argmax(1)
+    down, right = ((at + fine // 2) % fine - fine // 2 for at in (peak // fine, peak % fine))
+    return down.view(-1, 1, 1, 1) / _SUBPIXELS, right.view(-1, 1, 1, 1) / _SUBPIXELS

@@ -4,7 +4,8 @@ The image is cut into rows × columns equal cells, each with its kernel at its c
 centres the kernel changes linearly, and beyond the outer ones it stays. One kernel is a 1×1 field.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import torch
@@ -40,16 +41,16 @@ def central_kernel(field: Tensor) -> Tensor:
     return kernel_at(field, 0.5, 0.5)
 
 
-def reduce_field(field: Tensor, factor: int) -> Tensor:
+def reduce_field(field: Tensor, factor: float) -> Tensor:
     """The kernels for an image that is `factor` times smaller. Each keeps its sum."""
     if factor == 1:
         return field
     side = max(field.shape[-2:])
-    small = zoom(fit_window(field, side, side), 1 / factor, -(-side // factor) | 1)
+    small = zoom(fit_window(field, side, side), 1 / factor, math.ceil(side / factor) | 1)
     return normalise(small) * field.sum(PLANE, keepdim=True)
 
 
-def enlarge_field(field: Tensor, factor: int, size: int) -> Tensor:
+def enlarge_field(field: Tensor, factor: float, size: int) -> Tensor:
     """Kernels of `size` that `reduce_field` turns back into these, and no softer ones."""
     if factor == 1:
         return fit_window(field, size, size)
@@ -58,6 +59,13 @@ def enlarge_field(field: Tensor, factor: int, size: int) -> Tensor:
         lost = field - fit_window(reduce_field(large, factor), *field.shape[-2:])
         large = normalise(large + zoom(lost, factor, size) / factor**2)
     return large
+
+
+def join_fields(fields: Sequence[Tensor], window: Sequence[int]) -> Tensor:
+    """One batch, in at least this window. The fields have one grid, or are single kernels."""
+    height, width = (max(window[axis], *(each.shape[axis] for each in fields)) for axis in (-2, -1))
+    grid = max(each.shape[1:3] for each in fields)
+    return torch.cat([fit_window(each, height, width).expand(-1, *grid, -1, -1) for each in fields])
 
 
 def cell_weights(places: Tensor, count: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Finding the photos in a folder."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from .photo import FORMATS, sniff
 
@@ -27,3 +28,31 @@ def _looks_like_photo(path: Path) -> bool:
             return path.suffix.lower() not in RAW_SUFFIXES and sniff(file.read(32)) is not None
     except OSError:
         return False
+
+
+class PairFiles(NamedTuple):
+    blurred: Path
+    sharp: Path
+    kernel: Path | None
+
+
+def holds_pairs(folder: Path) -> bool:
+    return (folder / "blurred").is_dir() and (folder / "sharp").is_dir()
+
+
+def find_pairs(folder: Path) -> list[PairFiles]:
+    """The files of `blurred/`, `sharp/` and perhaps `kernels/` that share a name."""
+    if not holds_pairs(folder):
+        raise NotADirectoryError(f"{folder}: pairs need the folders blurred/ and sharp/ in it")
+
+    def by_name(part: str) -> dict[Path, Path]:
+        root = folder / part
+        paths = [*find_photos(root), *root.rglob("*.npy")] if root.is_dir() else []
+        return {path.relative_to(root).with_suffix(""): path for path in paths}
+
+    blurred, sharp, kernels = map(by_name, ("blurred", "sharp", "kernels"))
+    for name in sorted(blurred.keys() - sharp.keys()):
+        raise ValueError(f"{blurred[name]}: has no partner in {folder / 'sharp'}; add or remove it")
+    if not blurred:
+        raise ValueError(f"no photos in {folder / 'blurred'}")
+    return [PairFiles(path, sharp[name], kernels.get(name)) for name, path in blurred.items()]

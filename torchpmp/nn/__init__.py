@@ -1,6 +1,6 @@
 """The method as `nn.Module`s, which check input, hold settings and parameters, and delegate."""
 
-from ._deblur import Deblurred, PMPDeblur
+from ._deblur import Deblurred, PMPDeblur, WithKernel
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
 from ._priors import DarkChannelPrior, PatchMinimaPrior
@@ -13,6 +13,7 @@ __all__ = [
     "KernelEstimator",
     "PMPDeblur",
     "PatchMinimaPrior",
+    "WithKernel",
     "load_weights",
     "save_weights",
 ]

@@ -1,4 +1,4 @@
-"""What the layers share: a preset, its overrides, and its trained state."""
+"""What the layers share: a preset, its overrides, what learns, and the trained state."""
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
@@ -14,75 +14,158 @@ from ..solvers.description import Description, describe
 from ._state import Schedule
 
 Result = TypeVar("Result")
+Learnable = bool | str | Sequence[str]
+_STAGES, _KINDS = ("estimator", "deconvolver"), ("schedule", "networks")
+_LEARNABLE = (*_STAGES, *_KINDS, *(f"{stage}.{kind}" for stage in _STAGES for kind in _KINDS))
 
 
 class Configured(nn.Module):
-    """A module set up by a preset and keywords."""
+    """A module set up by a preset and keywords. Its `_build` makes the parts that they ask for."""
+
+    _version = 2  # of its state dict
+    _stage = ""  # its prefix in the names of a whole layer's state
+    _added_in_version_2: tuple[str, ...] = ()
 
     def __init__(
         self,
         preset: str,
-        learnable: bool,
+        learnable: Learnable,
         per_step: bool,
         pretrained: bool,
         changes: dict[str, Any],
     ) -> None:
         super().__init__()
-        self.settings = preset_settings(preset).override(changes)
+        self._settings = preset_settings(preset).override(changes)
         self.preset = preset
-        self.learnable = learnable
+        self.learnable = _checked(learnable)
         self.per_step = per_step
         self._pretrained = pretrained
+        self._earlier: dict[str, Tensor] = {}  # state from before the settings last changed
+
+    @property
+    def settings(self) -> Settings:
+        """Assign other settings to change the layer. What it has learned stays."""
+        return self._settings
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        if not isinstance(settings, Settings):
+            raise TypeError(f"settings must be Settings, not {settings!r}: use dataclasses.replace")
+        changes = _differences(settings, self._settings)
+        for part in self.children():
+            if isinstance(part, Configured):
+                part.settings = part.settings.override(changes)
+        self._settings = settings
+        self._rebuild()
 
     def extra_repr(self) -> str:
-        base = asdict(preset_settings(self.preset))
-        changed = {
-            name: value for name, value in asdict(self.settings).items() if value != base[name]
-        }
+        changed = _differences(self.settings, preset_settings(self.preset))
         shown = {"preset": self.preset, "learnable": self.learnable, **changed}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that was pickled in version 1 gets the parts that it lacks."""
+        settings = state.pop("settings", None)
+        super().__setstate__(state)
+        if settings is not None:
+            self._settings, self._earlier = Settings(**vars(settings)), {}
+            self._rebuild()
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """A whole state of version 1 gets the newer parts untrained, and so without effect."""
+        own = self.state_dict()
+        added = [name for name in own if name.startswith(self._added_in_version_2)]
+        whole = all(prefix + name in state for name in own if not is_added(name))
+        if metadata.get("version", 1) < 2 and added and whole:
+            untrained = self._untrained()
+            for name in added:
+                state.setdefault(prefix + name, untrained[name])
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _build(self) -> None:
+        raise NotImplementedError
+
+    def _untrained(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def _rebuild(self) -> None:
+        state = self.state_dict(keep_vars=True)
+        self._earlier |= state
+        self._build()
+        for like in list(state.values())[:1]:
+            self.to(like.device, like.dtype)
+
+    def _learns(self, kind: str) -> bool:
+        if isinstance(self.learnable, bool):
+            return self.learnable
+        words = {self.learnable} if isinstance(self.learnable, str) else set(self.learnable)
+        stage = self._stage or "deconvolver"  # the fall-back belongs with the final image
+        return bool(words & {stage, kind, f"{stage}.{kind}"})
 
     def _schedule(
         self, part: str, names: Sequence[str], shape: Sequence[int], idle: Iterable[str]
     ) -> Schedule:
-        trained = self._trained(f"{part}.")
+        trained = self._trained(part)
         tables = {name: trained.get(name, torch.zeros(shape)) for name in names}
-        return Schedule(tables, set(idle), self.learnable, self.per_step)
+        shared = self._trained(f"{part}.shared")
+        return Schedule(tables, shared, set(idle), self._learns("schedule"), self.per_step)
 
-    def _trained(self, prefix: str) -> dict[str, Tensor]:
-        return shipped(self.preset, prefix) if self._pretrained else {}
+    def _trained(self, part: str) -> dict[str, Tensor]:
+        """What a part starts from, by the names within it."""
+        weights = preset_weights(self.preset) if self._pretrained else {}
+        shipped = _within(weights, f"{self._stage}.{part}".lstrip("."))
+        return {name: torch.tensor(v) for name, v in shipped.items()} | _within(self._earlier, part)
 
 
 class Described(NamedTuple):
-    """A description that a layer hands to its parts, with the tensor that it is of."""
+    """A description that a layer hands to its parts, with what it was made from."""
 
     batch: Tensor
+    mask: Tensor | None
+    settings: Settings
     photo: Description
 
+    @classmethod
+    def of(
+        cls,
+        batch: Tensor,
+        mask: Tensor | None,
+        settings: Settings,
+        known: "Described | None" = None,
+    ) -> "Described":
+        """The `known` one, unless a hook has replaced the input or the part sees it otherwise."""
+        if known is not None and known.batch is batch:
+            then, now = ((each.tone_curve, each.value_range) for each in (known.settings, settings))
+            if then == now:
+                return known
+        mask = known.mask if mask is None and known is not None else mask
+        return cls(batch, mask, settings, describe(batch, settings, mask))
 
-def description_of(batch: Tensor, described: Described | None, settings: Settings) -> Description:
-    """The one handed down, unless a hook has replaced the input since."""
-    return (
-        described.photo
-        if described and described.batch is batch
-        else describe(batch, settings.tone_curve)
-    )
+    def pick(self, members: slice) -> "Described":
+        mask = None if self.mask is None else self.mask[members]
+        return Described(self.batch[members], mask, self.settings, self.photo.pick(members))
+
+    def under(self, gamma: Tensor) -> "Described":
+        return self._replace(photo=self.photo._replace(gamma=gamma))
+
+
+def is_ours(part: nn.Module) -> bool:
+    """Whether a part takes a description, and so masks and fields too."""
+    return "described" in inspect.signature(part.forward).parameters
 
 
 def call_part(part: nn.Module, described: Described, *arguments: Tensor) -> Tensor:
     """Call a part as a module. One that is not ours gets the tensors alone."""
-    if "described" in inspect.signature(part.forward).parameters:
+    if is_ours(part):
         return part(described.batch, *arguments, described=described)
     return part(described.batch, *arguments)
 
 
-def shipped(preset: str, prefix: str) -> dict[str, Tensor]:
-    """The preset's trained tensors whose names start with `prefix`, by the rest of their names."""
-    return {
-        name.removeprefix(prefix): torch.tensor(array)
-        for name, array in preset_weights(preset).items()
-        if name.startswith(prefix)
-    }
+def is_added(name: str) -> bool:
+    """Whether a name in a state is one that version 1 did not have."""
+    return bool({"adaptation", "finish", "fall_back"} & set(name.split(".")[:2]))
 
 
 def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -93,3 +176,21 @@ def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
     if torch.compiler.is_compiling():
         function = torch.compiler.disable(function)
     return function(*arguments)
+
+
+def _checked(learnable: Learnable) -> Learnable:
+    words = [learnable] if isinstance(learnable, str) else learnable
+    if not isinstance(words, Sequence):
+        return bool(learnable)
+    if not set(words) <= set(_LEARNABLE):
+        raise ValueError(f"learnable must be a bool, or among {_LEARNABLE}, not {learnable!r}")
+    return learnable
+
+
+def _differences(settings: Settings, base: Settings) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if value != getattr(base, name)}
+
+
+def _within(state: dict[str, Any], part: str) -> dict[str, Any]:
+    names = {name: name.rpartition(".") for name in state}
+    return {last: state[name] for name, (owner, _, last) in names.items() if owner == part}

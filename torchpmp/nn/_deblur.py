@@ -1,16 +1,21 @@
 """The whole method as one module."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import KernelSize, as_batch, as_kernels, full_precision, like
-from ..solvers.description import describe
-from ..solvers.kernel_size import runs_of_one_size
-from ._base import Configured, Described, call_part, eagerly
+from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
+from ..functional._fields import central_kernel, join_fields
+from ..solvers.field import field_if_it_gains, find_field
+from ..solvers.kernel_size import trimmed
+from ..solvers.scoring.fall_back import Assessment, assess
+from ._base import Configured, Described, Learnable, call_part, eagerly, is_ours
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
+from ._fall_back import FallBack
+from ._scorer import ScoringNetwork
 
 
 class _Pair(NamedTuple):
@@ -22,10 +27,20 @@ class Deblurred(_Pair):
     """The restored images and their (B, 1, n, n) kernels. It unpacks as these two.
 
     Attributes:
-        confidence: (B,), from 0 to 1: the share of the deconvolution in each image.
+        confidence: (B,), from 0 to 1: the share of each image that was restored.
+        already_sharp: (B,), true where the fall-back's reason is that no blur shows.
+        field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
     """
 
-    confidence: Tensor | None = None
+    confidence: Tensor
+    already_sharp: Tensor
+    field: Tensor
+
+    @classmethod
+    def of(cls, image: Tensor, field: Tensor, confidence: Tensor, sharp: Tensor) -> "Deblurred":
+        result = cls(image, central_kernel(field))
+        result.confidence, result.already_sharp, result.field = confidence, sharp, field
+        return result
 
 
 class PMPDeblur(Configured):
@@ -35,7 +50,9 @@ class PMPDeblur(Configured):
         kernel_size: Odd side of the window that must hold the shake. "auto" measures it for each
             image, and is the one option that reads values back from the device.
         preset: "default", "fast" or "paper".
-        learnable: Make the schedule and the networks `nn.Parameter`s. They start at the preset.
+        learnable: What becomes `nn.Parameter`s, which start at the preset: everything with True; or
+            "schedule", "networks", "estimator", "deconvolver", a stage's part such as
+            "estimator.schedule", or a list of these.
         per_step: Learn a gain for each step of the schedule, and not one for all.
         pretrained: Start from the preset's trained weights. Without them its gains are one and
             its networks do nothing.
@@ -48,11 +65,13 @@ class PMPDeblur(Configured):
     torch.Size([2, 3, 40, 40])
     """
 
+    _added_in_version_2 = ("fall_back.",)
+
     def __init__(
         self,
         kernel_size: KernelSize = 31,
         preset: str = "default",
-        learnable: bool = False,
+        learnable: Learnable = False,
         *,
         per_step: bool = True,
         pretrained: bool = True,
@@ -68,47 +87,111 @@ class PMPDeblur(Configured):
         elif not isinstance(deconvolver, nn.Module):
             raise TypeError(f"deconvolver must be an nn.Module, not {deconvolver!r}")
         self.deconvolver = deconvolver
+        self._build()
 
-    def forward(self, blurred: Tensor) -> Tensor:
-        """The sharp images, in the shape and dtype of `blurred`."""
-        return self.deblur(blurred).image
+    def forward(self, blurred: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The sharp images, in the shape and dtype of `blurred`.
 
-    def deblur(self, blurred: Tensor) -> Deblurred:
-        """The sharp images and their kernels."""
-        return eagerly(self._deblur, blurred)
+        Where `mask` is zero, a pixel takes no part and comes back as it was.
+        """
+        return self.deblur(blurred, mask).image
 
-    def _deblur(self, blurred: Tensor) -> Deblurred:
+    def deblur(self, blurred: Tensor, mask: Tensor | None = None) -> Deblurred:
+        """The sharp images, with their kernels and confidence."""
+        return eagerly(self._deblur, blurred, mask)
+
+    def _build(self) -> None:
+        self.fall_back = None
+        if self.settings.fall_back:
+            self.fall_back = FallBack(self._trained("fall_back"), self._learns("fall_back"))
+        self.scorer = ScoringNetwork()
+
+    def _untrained(self) -> dict[str, Tensor]:
+        return FallBack({}, False).state_dict(prefix="fall_back.")
+
+    def _deblur(self, blurred: Tensor, mask: Tensor | None) -> Deblurred:
         batch = as_batch(blurred, "blurred")
+        mask = as_mask(mask, batch)
         if len(batch) == 0:
-            result = Deblurred(blurred.clone(), self.estimator(blurred))
-            result.confidence = blurred.new_zeros(0)
-            return result
+            nothing = blurred.new_zeros(0)
+            field = self.estimator(blurred)[:, None]
+            return Deblurred.of(blurred.clone(), field, nothing, nothing.bool())
         with full_precision(batch):
-            whole = Described(batch, describe(batch))
-            with torch.set_grad_enabled(
-                torch.is_grad_enabled() and not self.settings.detach_kernel
-            ):
+            whole = Described.of(batch, mask, self.settings)
+            with self._kernel_gradients():
                 kernels = as_kernels(call_part(self.estimator, whole), batch)
             runs = [(whole, kernels)]
-            if getattr(self.estimator, "kernel_size", None) == "auto":
-                runs = [
-                    (Described(batch[members], whole.photo.pick(members)), trimmed)
-                    for members, trimmed in runs_of_one_size(kernels)
-                ]
-            images, shares = zip(*(self._restore(*run) for run in runs))
-        image = like(torch.cat(images) if images[1:] else images[0], blurred)
-        result = Deblurred(image, kernels.to(blurred.dtype))
-        result.confidence = torch.cat(shares).to(blurred.dtype)
-        return result
+            if self._measures_size():
+                # Each on its own and in its own window, so that none feels its neighbours.
+                singles = (slice(index, index + 1) for index in range(len(batch)))
+                runs = [(whole.pick(single), trimmed(kernels[single])) for single in singles]
+            images, fields, shares, sharp = zip(*(self._restore(*run) for run in runs))
+        image = like(self._reaching_all(torch.cat(images) if images[1:] else images[0]), blurred)
+        field = join_fields(fields, kernels.shape[-2:]).to(blurred.dtype)
+        return Deblurred.of(image, field, torch.cat(shares).to(blurred.dtype), torch.cat(sharp))
 
-    def _restore(self, described: Described, kernel: Tensor) -> tuple[Tensor, Tensor]:
-        blurred, photo = described
-        restored = call_part(self.deconvolver, described, kernel)
-        if not self.settings.fall_back:
-            return restored, blurred.new_ones(len(blurred))
-        confidence = kernel_confidence(photo, kernel, predict_errors)
-        image = torch.lerp(blurred, restored, confidence.view(-1, 1, 1, 1))
-        if self.learnable and restored.requires_grad:
-            # Failures have most to teach, so the fall-back hides none of their gradient.
-            image = image.detach() + (restored - restored.detach())
-        return image, confidence
+    def _restore(self, described: Described, kernel: Tensor) -> tuple[Tensor, ...]:
+        """The image, its field, the share restored, and whether it was sharp."""
+        batch, field = described.batch, kernel[:, None]
+        assessment = None
+        if self.fall_back is not None or described.photo.gamma is None:
+            assessment = self._assess(described, field)
+            described = described.under(assessment.gamma)
+        with self._kernel_gradients():
+            field = self._field(described, kernel, assessment)
+        if field.shape[1:3] == (1, 1):
+            restored = call_part(self.deconvolver, described, kernel)
+        else:
+            restored = call_part(self.deconvolver, described, field)
+            assessment = assessment and self._assess(described, field)
+        if not is_ours(self.deconvolver):
+            restored = restored.where(described.photo.seen > 0, batch)
+
+        if self.fall_back is None or assessment is None:
+            ones = batch.new_ones(len(batch))
+            return restored, field, ones, ones == 0
+        image, share = self.fall_back(batch, restored, assessment)
+        return image, field, share, assessment.is_sharp() & (share < 1)
+
+    def _field(self, described: Described, kernel: Tensor, uniform: Assessment | None) -> Tensor:
+        cells, photo = self.settings.field_cells, described.photo
+        possible = isinstance(self.estimator, KernelEstimator) and is_ours(self.deconvolver)
+        if not possible or cells == 1 or (cells == "auto" and not self._measures_size()):
+            return kernel[:, None]
+        parts = self.estimator.parts(kernel)
+        if cells != "auto":
+            return find_field(photo, kernel, cells, parts)
+        uniform = uniform or self._assess(described, kernel[:, None])
+        return field_if_it_gains(photo, kernel, uniform, parts, partial(self._assess, described))
+
+    def _assess(self, described: Described, field: Tensor) -> Assessment:
+        return assess(self.scorer, described.photo, field, self.settings)
+
+    def _measures_size(self) -> bool:
+        return getattr(self.estimator, "kernel_size", None) == "auto"
+
+    def _kernel_gradients(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.settings.detach_kernel)
+
+    def _reaching_all(self, image: Tensor) -> Tensor:
+        """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
+        if not torch.is_grad_enabled():
+            return image
+        unreached = [p.flatten()[:0].sum() for p in self.estimator.parameters() if p.requires_grad]
+        return image + sum(unreached) if unreached else image
+
+
+class WithKernel(nn.Module):
+    """A layer whose `forward` gives what its `deblur` does, for wrappers that call only that.
+
+    >>> image, kernel = WithKernel(PMPDeblur(7, "fast"))(torch.rand(3, 40, 40))
+    >>> kernel.shape
+    torch.Size([1, 1, 7, 7])
+    """
+
+    def __init__(self, layer: PMPDeblur) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, blurred: Tensor, mask: Tensor | None = None) -> Deblurred:
+        return self.layer.deblur(blurred, mask)

@@ -1,13 +1,14 @@
 """The final deconvolution as a module."""
 
+from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
 
-from .._checks import as_batch, as_kernels, full_precision, like
+from .._checks import as_batch, as_field, as_mask, full_precision, like
 from ..solvers.deconvolution import GAIN_STEPS, FinalGains, Learned, deconvolve
 from ..solvers.scoring.fall_back import assess
-from ._base import Configured, Described, description_of, eagerly
+from ._base import Configured, Described, Learnable, eagerly
 from ._finish import FinishingNetwork
 from ._network import GradientNetwork
 from ._scorer import ScoringNetwork
@@ -17,57 +18,73 @@ from ._state import Adaptation
 class Deconvolver(Configured):
     """Restores images whose kernels are known. The arguments are those of `PMPDeblur`.
 
-    >>>     >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
+    >>> import torch
+    >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
     torch.Size([3, 40, 40])
     """
+
+    _stage = "deconvolver"
+    _added_in_version_2 = ("adaptation.", "finish.")
 
     def __init__(
         self,
         preset: str = "default",
-        learnable: bool = False,
+        learnable: Learnable = False,
         *,
         per_step: bool = True,
         pretrained: bool = True,
         **settings: Any,
     ) -> None:
         super().__init__(preset, learnable, per_step, pretrained, settings)
-        method = self.settings.deconvolution
-        used = {
-            "tv_weight": method != "saturated",
-            "noise_weight": method != "saturated" and self.settings.noise_weight > 0,
-            "penalty": method != "saturated",
-            "data_penalty": method == "admm",
-            "ringing_weight": self.settings.ringing_weight > 0,
-        }
-        idle = [name for name in used if not used[name]]
-        self.schedule = self._schedule(
-            "deconvolver.schedule", FinalGains._fields, (GAIN_STEPS,), idle
-        )
-
-        def part(name: str, kind: Any, wanted: object) -> Any:
-            used = method == "admm" and wanted
-            return kind(self._trained(f"deconvolver.{name}."), learnable) if used else None
-
-        self.network = part("network", GradientNetwork, self.settings.network_steps)
-        self.adaptation = part("adaptation", Adaptation, self.settings.adapt_weights)
-        self.finish = part("finish", FinishingNetwork, self.settings.finishing_network)
-        self.scorer = ScoringNetwork()
+        self._build()
 
     def forward(
-        self, blurred: Tensor, kernel: Tensor, *, described: Described | None = None
+        self,
+        blurred: Tensor,
+        kernel: Tensor,
+        mask: Tensor | None = None,
+        *,
+        described: Described | None = None,
     ) -> Tensor:
-        """The sharp images, in the shape and dtype of `blurred`."""
-        return eagerly(self._forward, blurred, kernel, described)
+        """The sharp images, in the shape and dtype of `blurred`. `kernel` may be a field."""
+        return eagerly(self._forward, blurred, kernel, mask, described)
 
-    def _forward(self, blurred: Tensor, kernel: Tensor, described: Described | None) -> Tensor:
+    def _build(self) -> None:
+        settings, method = self.settings, self.settings.deconvolution
+        used = {
+            "tv_weight": method != "saturated",
+            "noise_weight": method != "saturated" and settings.noise_weight > 0,
+            "penalty": method != "saturated",
+            "data_penalty": method == "admm",
+            "ringing_weight": settings.ringing_weight > 0,
+        }
+        idle = [name for name in used if not used[name]]
+        self.schedule = self._schedule("schedule", FinalGains._fields, (GAIN_STEPS,), idle)
+
+        def part(name: str, module: Any, kind: str, wanted: object) -> Any:
+            used = method == "admm" and wanted
+            return module(self._trained(name), self._learns(kind)) if used else None
+
+        self.network = part("network", GradientNetwork, "networks", settings.network_steps)
+        self.adaptation = part("adaptation", Adaptation, "schedule", settings.adapt_weights)
+        self.finish = part("finish", FinishingNetwork, "networks", settings.finishing_network)
+        self.scorer = ScoringNetwork()
+
+    def _untrained(self) -> dict[str, Tensor]:
+        return Deconvolver(self.preset, pretrained=False, **asdict(self.settings)).state_dict()
+
+    def _forward(
+        self, blurred: Tensor, kernel: Tensor, mask: Tensor | None, described: Described | None
+    ) -> Tensor:
         batch = as_batch(blurred, "blurred")
-        kernels = as_kernels(kernel, batch)
+        field, mask = as_field(kernel, batch), as_mask(mask, batch)
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
-            photo = description_of(batch, described, self.settings)
+            photo = Described.of(batch, mask, self.settings, described).photo
             if photo.gamma is None:
-                photo = photo._replace(gamma=assess(self.scorer, photo, kernels[:, None]).gamma)
+                photo = photo._replace(gamma=assess(self.scorer, photo, field, self.settings).gamma)
             gains = FinalGains(*self.schedule(batch))
             learned = Learned(gains, self.adaptation, self.network, self.finish)
-            return like(deconvolve(photo, kernels[:, None], self.settings, learned), blurred)
+            restored = deconvolve(photo, field, self.settings, learned)
+            return like(photo.returned(restored, batch), blurred)

@@ -94,9 +94,8 @@ class KernelCorrector(Filters):
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
         super().__init__(trained, _plain_layout(9 * FEATURES, len(_KERNEL_SPREADS), 9), learnable)
         self.verdict_weights: Tensor
-        self.register_buffer(
-            "verdict_weights", trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
-        )
+        verdict_weights = trained.get("verdict_weights", torch.zeros(2 * _WIDTH, 2))
+        self.register_buffer("verdict_weights", verdict_weights.detach())
 
     def forward(self, maps: Tensor) -> Tensor:
         """(B, FEATURES, n, n) gives (B, 1, n, n)."""

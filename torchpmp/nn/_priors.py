@@ -1,6 +1,7 @@
 """Prior steps on the latent image, as modules."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -72,4 +73,10 @@ def is_scheduled(prior: nn.Module) -> bool:
 
 def as_step(prior: nn.Module) -> Callable[..., Tensor]:
     """A prior as the solver calls it. Only a module marked `scheduled` is told the schedule."""
-    return prior if is_scheduled(prior) else lambda latent, **_: prior(latent)
+    own = [t.dtype for t in (*prior.parameters(), *prior.buffers()) if t.is_floating_point()]
+
+    def step(latent: Tensor, **schedule: Any) -> Tensor:
+        given = latent.to(own[0]) if own else latent  # the solver keeps to full precision
+        return prior(given, **(schedule if is_scheduled(prior) else {})).to(latent.dtype)
+
+    return step

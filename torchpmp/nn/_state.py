@@ -21,7 +21,9 @@ class State(nn.Module):
         self.names = tuple(tensors)
         for name, tensor in tensors.items():
             if learnable:
-                self.register_parameter(name, nn.Parameter(tensor))
+                self.register_parameter(
+                    name, tensor if isinstance(tensor, nn.Parameter) else nn.Parameter(tensor)
+                )
             else:
                 self.register_buffer(name, tensor, persistent)
 
@@ -38,13 +40,18 @@ class Schedule(State):
     """
 
     def __init__(
-        self, tables: dict[str, Tensor], idle: Iterable[str], learnable: bool, per_step: bool
+        self,
+        tables: dict[str, Tensor],
+        shared: dict[str, Tensor],
+        idle: Iterable[str],
+        learnable: bool,
+        per_step: bool,
     ) -> None:
         used = {name: table for name, table in tables.items() if name not in idle}
         super().__init__(used, learnable and per_step)
         self.shape = next(iter(tables.values())).shape
         self.order = tuple(tables)
-        shared = {name: torch.zeros(()) for name in used}
+        shared = {name: shared.get(name, torch.zeros(())) for name in used}
         self.shared = None if per_step else State(shared, learnable)
 
     def forward(self, like: Tensor) -> list[Tensor]:

@@ -3,22 +3,24 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._settings import Settings
+from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import centre, normalise
 from ..functional._resampling import zoom
 from .alternation import Prior, alternations
-from .description import Description
+from .description import Description, working_reduction
 from .kernel.edges import first_edge_threshold
 from .kernel.features import KernelNetwork
 from .kernel.observation import observe
+from .kernel.refinement import RefinementGains
 from .kernel.starts import first_kernels, under_trial_curves
 from .kernel.trails import trail_kernel
-from .schedule import Level
+from .schedule import Gains, Level, plan
 from .scoring.selection import Choice
 
 TRIAL_REDUCTION = 2  # at half size a kernel has found its shape or failed to, at little cost
@@ -37,9 +39,26 @@ class Parts(NamedTuple):
     """What a layer lends to the loops."""
 
     settings: Settings
+    gains: Gains
+    refinement_gains: RefinementGains
     prior: Prior
     network: KernelNetwork | None
     choose: Callable[[Description, list[Tensor]], Choice]
+
+    def plan(self, kernel_size: int) -> list[Level]:
+        return plan(kernel_size, self.settings, self.gains, self.refinement_gains)
+
+    def changed(self, **settings: Any) -> "Parts":
+        return self._replace(settings=self.settings.override(settings))
+
+
+def find_kernel(photo: Description, size: int, parts: Parts, hint: Tensor | None = None) -> Tensor:
+    """Each image's (B, 1, size, size) kernel, found at the resolution where it has signal."""
+    factor = working_reduction(photo, size, parts.settings)
+    hint = None if hint is None else reduce_field(hint, factor)
+    levels = parts.plan(-(-size // factor) | 1)
+    kernel = last(coarse_to_fine(photo.colourless().reduced(factor), levels, parts, hint)).kernel
+    return enlarge_field(kernel, factor, size)
 
 
 def coarse_to_fine(

@@ -1,15 +1,18 @@
 """The final image: weights that suit the photo, the chosen solver, and tiles."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._settings import Settings
+from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
 from ..functional._photometry import clipped, to_light, to_values
-from .description import Description
+from ..functional._resampling import enlarge
+from .description import Description, working_reduction
 from .image.admm import AdmmStep, admm_step
 from .image.linear_light import deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
@@ -58,6 +61,11 @@ class Learned(NamedTuple):
 
 def deconvolve(photo: Description, field: Tensor, settings: Settings, learned: Learned) -> Tensor:
     """The sharp image for a known field of kernels and a known tone curve."""
+    factor = working_reduction(photo, max(field.shape[-2:]), settings)
+    if factor > 1:
+        small, whole = photo.reduced(factor), replace(settings, reduce_large_photos=False)
+        change = deconvolve(small, reduce_field(field, factor), whole, learned) - small.image
+        return photo.image + enlarge(change, factor, photo.image.shape[-2:], cubic=True)
     if not settings.noise_weight:
         photo = photo._replace(noise=0 * photo.noise, grain=0 * photo.grain)
     solver = {"admm": _by_admm, "tv": _by_tv, "saturated": _by_richardson_lucy}

@@ -7,25 +7,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from .._settings import Settings
 from ..functional._differences import inner_differences
 from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, clipped, luma, noise_level, to_light
+from ..functional._validity import defects, filled, flat_borders, value_range
 
 _CELL = 16  # pixels, in the search for a region
 _MAX_HIGHLIGHT_SHARE = 0.15
+_PLANES = 5  # the first fields, which have a value for each pixel
+_SMALLEST_REDUCED_KERNEL = 22
+_FEWEST_REDUCED_PIXELS = 500_000
 _DARK = 0.02
 
 
 class Description(NamedTuple):
     """A batch of photos. Every field has the batch as its first axis."""
 
-    image: Tensor
+    image: Tensor  # from 0 to 1, with a smooth guess where nothing was seen
     seen: Tensor  # one at the pixels that count
     grey: Tensor  # luma of the stored values
     light: Tensor  # luma in linear light, if the values have a tone curve
     white: Tensor  # one where luma is only a lower bound
     noise: Tensor  # (B, 1, 1, 1), as are those below
     grain: Tensor  # the noise at half size, which denoising and JPEG leave
+    black: Tensor  # the values that `image` has as 0,
+    span: Tensor  # and from there to those that it has as 1
     gamma: Tensor | None = None  # of the tone curve, once it is known
 
     def linear(self) -> Tensor:
@@ -37,6 +44,12 @@ class Description(NamedTuple):
         """One around clipped lights. White that fills an image is paper or sky instead."""
         white = clipped(self.grey)
         return dilate(white, 2) * (white.mean((1, 2, 3), keepdim=True) < _MAX_HIGHLIGHT_SHARE)
+
+    def returned(self, restored: Tensor, batch: Tensor) -> Tensor:
+        """A restoration of `image` in the range of `batch`, with what did not count as it was."""
+        return torch.addcmul(self.black, self.span, restored).where(
+            (self.seen > 0) | ~batch.isfinite(), batch
+        )
 
     def colourless(self) -> "Description":
         return self._replace(image=self.grey)
@@ -58,7 +71,9 @@ class Description(NamedTuple):
 
     def each_plane(self, change: Callable[[Tensor], Tensor]) -> "Description":
         """Change the fields that have a value for each pixel."""
-        return self._replace(**{name: change(getattr(self, name)) for name in self._fields[:5]})
+        return self._replace(
+            **{name: change(getattr(self, name)) for name in self._fields[:_PLANES]}
+        )
 
     def pick(self, members: slice | list[int]) -> "Description":
         return self.each(lambda part: part[members])
@@ -73,21 +88,41 @@ class Description(NamedTuple):
             return self
         window = min(height, side), min(width, side)
         top, left = _richest_window(self.grey.detach(), window)
-        rows = top + torch.arange(window[0], device=top.device)
-        columns = left + torch.arange(window[1], device=top.device)
-        pixels = (rows[:, :, None] * width + columns[:, None]).flatten(1)[:, None]
+        return self.windows(top, left, window)
 
-        def crop(part: Tensor) -> Tensor:
-            return (
-                part.flatten(2).gather(2, pixels.expand(-1, part.shape[1], -1)).unflatten(2, window)
-            )
+    def windows(self, top: Tensor, left: Tensor, shape: tuple[int, int]) -> "Description":
+        """Windows of `shape` at (B, n) corners, as a batch of B · n."""
+        rows = top[..., None] + torch.arange(shape[0], device=top.device)
+        columns = left[..., None] + torch.arange(shape[1], device=top.device)
+        pixels = (rows[..., None] * self.grey.shape[-1] + columns[..., None, :]).flatten(1)[:, None]
 
-        return self.each_plane(crop)
+        def cut(plane: Tensor) -> Tensor:
+            taken = plane.flatten(2).gather(2, pixels.expand(-1, plane.shape[1], -1))
+            return taken.unflatten(2, (-1, *shape)).transpose(1, 2).flatten(0, 1)
+
+        def per_window(part: Tensor) -> Tensor:
+            return part[:, None].expand(-1, top.shape[1], -1, -1, -1).flatten(0, 1)
+
+        constants = [None if part is None else per_window(part) for part in self[_PLANES:]]
+        return Description(*map(cut, self[:_PLANES]), *constants)  # type: ignore[arg-type]
 
 
-def describe(image: Tensor, tone_curve: float | str = "auto") -> Description:
-    grey = luma(image)
-    seen = torch.ones_like(grey)
+def describe(batch: Tensor, settings: Settings, mask: Tensor | None = None) -> Description:
+    """Of (B, C, H, W) values in any range. Where a boolean `mask` is false, nothing counts."""
+    valid = batch.isfinite().all(1, keepdim=True)
+    valid = valid if mask is None else valid & mask
+    image = batch.where(valid, 0)
+    valid = valid & ~defects(image, valid)
+    if settings.value_range == "auto":
+        black, span = value_range(image, valid)
+    else:
+        low, high = settings.value_range
+        black, span = (image.new_full((len(image), 1, 1, 1), v) for v in (low, high - low))
+    image = (image - black) / span
+    valid = valid & ~flat_borders(image)
+    image, seen = filled(image, valid), valid.to(image.dtype)
+
+    grey, tone_curve = luma(image), settings.tone_curve
     usable = seen * (1 - clipped(grey)) * (grey > 0)  # clipping hides the noise
     noise = grain = noise_level(grey, usable)
     if min(grey.shape[-2:]) > 1:
@@ -99,7 +134,7 @@ def describe(image: Tensor, tone_curve: float | str = "auto") -> Description:
     # Luma is wholly a bound once a channel that carries much of it has clipped.
     share = luma(clipped(image) * channels.detach()) / light.detach().clamp_min(_DARK)
     white = 1 - (1 - share.clamp(0, 1)) ** 3
-    return Description(image, seen, grey, light, white, noise, grain, stated)
+    return Description(image, seen, grey, light, white, noise, grain, black, span, stated)
 
 
 def _richest_window(grey: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -120,3 +155,15 @@ def _richest_window(grey: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tens
     best = (hh * vv - hv * hv).flatten(1).argmax(1)[:, None]
     top = (best // hh.shape[-1] * cell).clamp_max(grey.shape[-2] - window[0])
     return top, (best % hh.shape[-1] * cell).clamp_max(grey.shape[-1] - window[1])
+
+
+def working_reduction(photo: Description, kernel_size: int, settings: Settings) -> int:
+    """By how much to shrink a large photo: after a long shake its finest octaves hold only noise."""
+    factor, pixels = 1, photo.grey.shape[-2] * photo.grey.shape[-1]
+    while (
+        settings.reduce_large_photos
+        and kernel_size >= 2 * factor * _SMALLEST_REDUCED_KERNEL
+        and pixels >= (2 * factor) ** 2 * _FEWEST_REDUCED_PIXELS
+    ):
+        factor *= 2
+    return factor

@@ -1,19 +1,15 @@
 """Measuring each image's shake. This reads values back from the device."""
 
-from collections.abc import Callable
-from itertools import groupby
-
 import torch
 from torch import Tensor
 
 from ..functional._fields import enlarge_field
 from ..functional._kernels import centre, fit_window, normalise
 from ..functional._resampling import offsets, zoom
-from .coarse_to_fine import TRIAL_REDUCTION, Parts, last, on_trial, run_starts
+from .coarse_to_fine import TRIAL_REDUCTION, Parts, find_kernel, last, on_trial, run_starts
 from .description import Description
-from .schedule import Level
 
-SMALLEST_SIDE = 14  # a smaller image cannot show its blur
+_SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _WINDOW = 33
 _REGION = 416
 _SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
@@ -21,10 +17,22 @@ _TAIL = 0.01  # of the mass, which may lie outside the measured reach
 _ROOM = 1.15, 4  # a factor and pixels, by which the window exceeds the shake
 
 
+def find_kernels_of_any_size(photo: Description, parts: Parts) -> Tensor:
+    """Each image's kernel, found in the window that suits it, and padded to the largest."""
+    if min(photo.grey.shape[-2:]) < _SMALLEST_SIDE:
+        return torch.ones_like(photo.noise)
+    rough = parts.changed(starts=2, alternations=min(parts.settings.alternations, 4), refinements=0)
+    kernels = []
+    for index in range(len(photo.grey)):
+        single = photo.pick(slice(index, index + 1))
+        size, hint = measure_shake(single, rough)
+        kernels.append(find_kernel(single, size, parts, hint))
+    size = max(kernel.shape[-1] for kernel in kernels)
+    return torch.cat([fit_window(kernel, size, size) for kernel in kernels])
+
+
 @torch.no_grad()
-def measure_shake(
-    photo: Description, plan: Callable[[int], list[Level]], parts: Parts
-) -> tuple[int, Tensor]:
+def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
     """For one image, a kernel size that holds its shake, and a rough kernel in that window.
 
     A long shake is a short one in a smaller copy of the photo. So one small window is tried on
@@ -32,7 +40,7 @@ def measure_shake(
     """
     shortest = min(photo.grey.shape[-2:])
     window = min(_WINDOW, max(shortest // 3 | 1, 3))
-    levels = plan(window)
+    levels = parts.plan(window)
     levels = [level for level in levels if on_trial(level)] or levels[:1]
     trial = TRIAL_REDUCTION if on_trial(levels[-1]) else 1
     factor = 1
@@ -59,14 +67,10 @@ def measure_shake(
     return max(size, 3), enlarge_field(best, scale, max(size, 3))
 
 
-def runs_of_one_size(kernels: Tensor) -> list[tuple[slice, Tensor]]:
-    """Consecutive kernels without their empty rims, so that none feels its neighbours' size."""
-    reaches = ((kernels != 0) * _distances(kernels)).flatten(1).amax(1).tolist()
-    runs, first = [], 0
-    for size, run in groupby(2 * int(reach) + 1 for reach in reaches):
-        members = slice(first, first := first + len(list(run)))
-        runs.append((members, fit_window(kernels[members], size, size)))
-    return runs
+def trimmed(kernel: Tensor) -> Tensor:
+    """One kernel without its empty rim."""
+    size = 2 * int(((kernel != 0) * _distances(kernel)).max()) + 1
+    return fit_window(kernel, size, size)
 
 
 def _reach(kernel: Tensor) -> int:

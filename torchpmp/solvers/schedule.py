@@ -87,11 +87,13 @@ def plan(
         margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
         coarsest = levels[0].coarsest if levels else (scale, size)
         levels.append(Level(scale, size, margin, depth + 1 >= count / 2, coarsest, steps, []))
-    remaining, span = sum(len(level.steps) for level in levels), settings.backprop_alternations
+    remaining = sum(isinstance(step, Step) for level in levels for step in level.steps)
+    span = settings.backprop_alternations
     for level in levels:
-        for _ in level.steps:
-            level.truncated.append(span is not None and remaining % span == 0)
-            remaining -= 1
+        for step in level.steps:
+            counted = isinstance(step, Step)
+            level.truncated.append(counted and span is not None and remaining % span == 0)
+            remaining -= counted
     return levels
 
 

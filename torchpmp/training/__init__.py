@@ -2,6 +2,7 @@
 
 from ._data import ShakenPhotos
 from ._losses import image_loss, kernel_loss
+from ._pairs import PairedPhotos
 from ._shake import shake_kernels
 
-__all__ = ["ShakenPhotos", "image_loss", "kernel_loss", "shake_kernels"]
+__all__ = ["PairedPhotos", "ShakenPhotos", "image_loss", "kernel_loss", "shake_kernels"]

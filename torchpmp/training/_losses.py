@@ -1,17 +1,15 @@
 """Losses that forgive a shift: a kernel moved one way and its image the other explain one photo."""
 
-import torch
 from torch import Tensor
 
 from .._checks import as_batch
-from ..functional._alignment import align
+from ..functional._alignment import align, best_shift
 from ..functional._differences import differences_power
-from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
+from ..functional._fourier import fast_size, power, to_spectrum
 from ..functional._kernels import fit_window
 from ..functional._resampling import translate
 
 _NOISE_TO_SIGNAL = 0.005  # of a typical photo's gradients
-_SUBPIXELS = 4
 
 
 def image_loss(restored: Tensor, sharp: Tensor, max_shift: int = 5) -> Tensor:
@@ -49,15 +47,3 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     excess = (power(to_spectrum(found - true)) * wiener / roughness).sum((1, 2, 3))
     unavoidable = _NOISE_TO_SIGNAL * wiener.sum((1, 2, 3))
     return excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
-
-
-def best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
-    """The peak of the cross-correlation, interpolated by padding its spectrum."""
-    side = found.shape[-1]
-    match = to_spectrum(found) * to_spectrum(true).conj()
-    low, high = match[..., : side // 2, :-1], match[..., side // 2 + 1 :, :-1]
-    fine = _SUBPIXELS * side
-    gap = low.new_zeros(*low.shape[:2], fine - side + 1, low.shape[-1])
-    peak = from_spectrum(torch.cat((low, gap, high), -2), (fine, fine)).flatten(1).argmax(1)
-    down, right = ((at + fine // 2) % fine - fine // 2 for at in (peak // fine, peak % fine))
-    return down.view(-1, 1, 1, 1) / _SUBPIXELS, right.view(-1, 1, 1, 1) / _SUBPIXELS

@@ -12,7 +12,7 @@ from ..functional._photometry import luma, split_colour
 from ..functional._resampling import zoom
 from ..nn import PMPDeblur
 from ..nn._base import Described, call_part
-from ..solvers.description import describe
+from ..solvers.coarse_to_fine import coarse_to_fine
 from ._damage import damaged
 from ._data import Shot
 from ._losses import image_loss, kernel_loss
@@ -34,6 +34,7 @@ class Objective(nn.Module):
     def __init__(self, layer: PMPDeblur, part: Part) -> None:
         super().__init__()
         self.layer, self.part = layer, part
+        layer.requires_grad_(part == "all")
         layer.estimator.requires_grad_(part in ("all", "estimator"))
         layer.deconvolver.requires_grad_(part in ("all", "deconvolver"))
         if part == "kernel_network" and layer.estimator.network is not None:
@@ -49,56 +50,61 @@ class Objective(nn.Module):
         assert network is not None
         return torch.stack([replay_loss(network, examples).mean() for examples in batch]).mean()
 
-    def validate(self, pair: Shot) -> Tensor:
-        """(2, B): each image's loss, and its PSNR in dB."""
-        losses, kernel, errors = self._losses(pair)
-        errors = self._errors(pair, kernel) if errors is None else errors
+    def validate(self, shot: Shot) -> Tensor:
+        """(2, B): each image's loss, and the PSNR in dB that a user of the layer would get."""
+        losses, errors = self._losses(shot)
+        if errors is None:
+            errors = _errors(self.layer(shot.blurred), shot)
         return torch.stack((losses, -10 * errors.log10()))
 
-    def _losses(self, pair: Shot) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Each image's loss and kernel, and its squared error if the loss needed that."""
-        if self.part == "deconvolver":
-            return self._deconvolver_losses(pair)
-        else:
-            steps = list(
-                self.layer.estimator.estimates(_described(pair).photo, pair.kernel.shape[-1])
-            )
-            terms = []
-            for scale, kernel, _ in steps:
-                truth = normalise(zoom(pair.kernel, scale, kernel.shape[-1]))
-                terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
-            losses = torch.stack(terms).sum(0) / sum(step.scale for step in steps)
-        if self.part in ("estimator", "kernel_network"):
-            return losses, kernel, None
-        errors = self._errors(pair, kernel)
-        return losses + (errors + _IMAGE_LOSS_FLOOR).log(), kernel, errors
+    def _losses(self, shot: Shot) -> tuple[Tensor, Tensor | None]:
+        """Each image's loss, and the squared error of the layer's output if the loss needed that."""
+        kernels_known = bool(shot.kernel.flatten(1).any(1).all())
+        if kernels_known and self.part == "deconvolver":
+            return self._deconvolver_losses(shot), None
+        if kernels_known and self.part != "all":
+            return self._kernel_losses(shot), None
+        errors = _errors(self.layer(shot.blurred), shot)
+        losses = (errors + _IMAGE_LOSS_FLOOR).log()
+        return losses + self._kernel_losses(shot) if kernels_known else losses, errors
 
-    def _errors(self, pair: Shot, kernel: Tensor) -> Tensor:
-        restored = call_part(self.layer.deconvolver, _described(pair), kernel)
-        max_shift = min(5, kernel.shape[-1] // 3)
-        return image_loss(luma(restored.clamp_max(1)), luma(pair.sharp), max_shift)
+    def _kernel_losses(self, shot: Shot) -> Tensor:
+        """Of the kernel after every alternation, the finer the weightier."""
+        parts = self.layer.estimator.parts(shot.blurred)
+        levels = parts.plan(shot.kernel.shape[-1])
+        terms, total = [], 0.0
+        for scale, kernel, _ in coarse_to_fine(self._described(shot).photo, levels, parts):
+            truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
+            terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
+            total += scale
+        return torch.stack(terms).sum(0) / total
 
-    def _deconvolver_losses(self, pair: Shot) -> tuple[Tensor, Tensor, Tensor]:
-        kernel = _like_estimates(pair)
-        restored = call_part(self.layer.deconvolver, _described(pair), kernel)
-        grey, chroma = split_colour(
-            (restored.clamp_max(1) - pair.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
-        )
+    def _deconvolver_losses(self, shot: Shot) -> Tensor:
+        restored = call_part(self.layer.deconvolver, self._described(shot), _like_estimates(shot))
+        wrong = (restored.clamp_max(1) - shot.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
+        grey, chroma = split_colour(wrong)
         errors = grey.square() + 0.15 * chroma.square().sum(1, keepdim=True)
         whole = (errors.mean((1, 2, 3)) + _IMAGE_LOSS_FLOOR).log()
         # Ripples on skin or sky hardly move the mean, so each block also counts for itself.
         blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * _IMAGE_LOSS_FLOOR).log()
-        return whole.lerp(blocks.mean((1, 2, 3)), 0.4), kernel, grey.square().mean((1, 2, 3))
+        return whole.lerp(blocks.mean((1, 2, 3)), 0.4)
+
+    def _described(self, shot: Shot) -> Described:
+        """With the true tone curve if that is known, which spares the choice."""
+        described = Described.of(shot.blurred, None, self.layer.settings)
+        open_choice = described.photo.gamma is None and bool(shot.gamma.all())
+        return described.under(shot.gamma) if open_choice else described
 
 
-def _described(pair: Shot) -> Described:
-    return Described(pair.blurred, describe(pair.blurred)._replace(gamma=pair.gamma))
+def _errors(restored: Tensor, shot: Shot) -> Tensor:
+    max_shift = min(5, shot.kernel.shape[-1] // 3)
+    return image_loss(luma(restored.clamp_max(1)), luma(shot.sharp), max_shift)
 
 
-def _like_estimates(pair: Shot) -> Tensor:
+def _like_estimates(shot: Shot) -> Tensor:
     kernels = []
-    for blurred, kernel in zip(pair.blurred.cpu(), pair.kernel.cpu()):
+    for blurred, kernel in zip(shot.blurred.cpu(), shot.kernel.cpu()):
         # Seeded by the item, so that it does not matter which process or batch has it.
         dice = random.Random(int((blurred * 255).round().long().sum()))
         kernels.append(damaged(kernel, max(dice.uniform(-0.15, 1), 0), dice))
-    return torch.stack(kernels).to(pair.kernel.device)
+    return torch.stack(kernels).to(shot.kernel.device)

@@ -1,67 +1,129 @@
-"""The runs that make the shipped weights, in order."""
+"""The runs that make the shipped weights, in order. Each leaves a file, and is not done again."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from ..nn import PMPDeblur, load_weights
-from ._loop import Progress, Recipe, resume_path, train
+from .._atomic import write_atomically
+from .._weights import encode_weights
+from ..nn import PMPDeblur, load_weights, save_weights
+from ..nn._scorer import ScoringNetwork
+from ._candidates import Examples, draw_examples
+from ._loop import Recipe, train
+from ._resume import resume_path
+from ._scorer import fit_scorer
+
+# A step's number, and perhaps something to say
+Steps = Iterator[tuple[int, str | None]]
 
 
-class Stage(NamedTuple):
+class Workshop(NamedTuple):
+    photos: list[Path]
+    folder: Path  # for the stages' files
+    first: Path | None  # the weights that the first stages start from
+    device: torch.device
+    effort: float  # a factor on every stage's steps
+
+    def file(self, stage: str) -> Path:
+        return self.folder / f"{stage}.safetensors"
+
+    def steps(self, stage: "Stage") -> int:
+        return max(round(self.effort * stage.steps), 1)
+
+
+class Training(NamedTuple):
+    """A run of `torchpmp train`."""
+
+    steps: int
     after: str | None  # the stage whose weights it starts from
-    preset: str
     kernel_size: int
-    recipe: Recipe
-    settings: dict[str, Any] = {}  # noqa: RUF012
+    recipe: dict[str, Any]
+    layer: dict[str, Any]
+
+    def run(self, name: str, shop: Workshop) -> Steps:
+        output = shop.file(name)
+        if output.exists() and not resume_path(output).exists():
+            return
+        layer = PMPDeblur(self.kernel_size, learnable=True, pretrained=False, **self.layer)
+        if start := shop.file(self.after) if self.after else shop.first:
+            layer.load_state_dict(load_weights(start).state_dict(), strict=False)
+        checks = {"validate_every": 500, "validation_size": max(round(96 * min(shop.effort, 1)), 1)}
+        recipe = Recipe(steps=shop.steps(self), **checks | self.recipe)
+        for progress in train(layer, shop.photos, output, recipe, shop.device):
+            yield progress.step, progress.score and str(progress.score)
 
 
-def _deconvolver(steps: int, crop: int, batch: int, rate: float, seed: int) -> Recipe:
-    return Recipe(
-        part="deconvolver",
-        steps=steps,
-        batch_size=batch,
-        crop_size=crop,
-        learning_rate=rate,
-        validate_every=500,
-        validation_size=96,
-        seed=seed,
-    )
+class Gathering(NamedTuple):
+    """Examples for the scorer, a file for every few photos."""
+
+    steps: int
+    after: str
+
+    def run(self, name: str, shop: Workshop) -> Steps:
+        estimator = PMPDeblur(pretrained=False).estimator
+        estimator.load_state_dict(load_weights(shop.file(self.after)).estimator.state_dict())
+        parts = estimator.parts(torch.zeros((), device=shop.device))
+        (shop.folder / "examples").mkdir(exist_ok=True)
+        for seed in range(shop.steps(self)):
+            path = shop.folder / "examples" / f"{name}-{seed}.pt"
+            if not path.exists():
+                buffer = io.BytesIO()
+                torch.save(tuple(draw_examples(name, seed, shop.photos, parts)), buffer)
+                write_atomically(path, buffer.getvalue())
+            yield seed + 1, None
 
 
-STAGES = {
-    "small-crops": Stage(None, "default", 17, _deconvolver(2000, 72, 4, 4e-3, 0)),
-    "deconvolver": Stage("small-crops", "default", 33, _deconvolver(3400, 128, 3, 3e-3, 1)),
-    "kernels": Stage(
-        None,
-        "default",
-        21,
-        Recipe(
-            part="kernel_network",
-            steps=7500,
-            batch_size=4,
-            crop_size=144,
-            learning_rate=1.3e-3,
-            validate_every=1500,
-            validation_size=64,
-            keep_last=True,
-        ),
-        {"starts": 1, "deconvolution": "tv"},
-    ),
+class Fitting(NamedTuple):
+    """The scorer, from all the examples."""
+
+    steps: int
+
+    def run(self, name: str, shop: Workshop) -> Steps:
+        if shop.file(name).exists():
+            return
+        paths = sorted((shop.folder / "examples").glob("*.pt"))
+        examples = [Examples(*torch.load(path, weights_only=True)) for path in paths]
+        scorer = ScoringNetwork({}, learnable=True).to(shop.device)
+        for step, _, report in fit_scorer(scorer, examples, shop.steps(self), shop.device):
+            yield step, report
+        arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
+        write_atomically(shop.file(name), encode_weights(arrays, {}))
+
+
+def _deconvolver(crop: int, batch: int, rate: float, seed: int) -> dict[str, Any]:
+    sizes = {"crop_size": crop, "batch_size": batch}
+    return {"part": "deconvolver", "learning_rate": rate, "seed": seed, **sizes}
+
+
+_KERNEL_NETWORK = {
+    "part": "kernel_network",
+    "batch_size": 4,
+    "crop_size": 144,
+    "learning_rate": 1.3e-3,
+    "validate_every": 1500,
+    "keep_last": True,
+}
+Stage = Training | Gathering | Fitting
+STAGES: dict[str, Stage] = {
+    "small-crops": Training(2000, None, 17, _deconvolver(72, 4, 4e-3, 0), {}),
+    "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
+    "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
+    "kernels": Training(7500, None, 21, _KERNEL_NETWORK, {"starts": 1, "deconvolution": "tv"}),
+    "damaged": Gathering(800, "kernels"),
+    "finals": Gathering(500, "kernels"),
+    "starts": Gathering(500, "kernels"),
+    "scorer": Fitting(5000),
 }
 
 
-def run_stage(
-    name: str, photos: list[Path], folder: Path, first: Path | None, device: torch.device
-) -> Iterator[Progress]:
-    """Train one stage into `folder`, unless it is done. The first stages start from `first`."""
-    stage, output = STAGES[name], folder / f"{name}.safetensors"
-    if output.exists() and not resume_path(output).exists():
-        return
-    layer = PMPDeblur(stage.kernel_size, stage.preset, True, pretrained=False, **stage.settings)
-    start = folder / f"{stage.after}.safetensors" if stage.after else first
-    if start is not None:
-        layer.load_state_dict(load_weights(start).state_dict(), strict=False)
-    yield from train(layer, photos, output, stage.recipe, device)
+def assemble(shop: Workshop, output: Path) -> None:
+    """Write the presets' weights and the scorer's, as the package ships them."""
+    for preset, stage in (("default", "deconvolver"), ("fast", "fast")):
+        layer = PMPDeblur(preset=preset, pretrained=False)
+        layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
+        layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())
+        save_weights(layer, output / f"{preset}.safetensors")
+    write_atomically(output / "scorer.safetensors", shop.file("scorer").read_bytes())

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ..functional._alignment import best_shift
 from ..functional._differences import differences_power
 from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
 from ..functional._kernels import fit_window, normalise
@@ -24,7 +25,7 @@ from ..solvers.description import Description, describe
 from ..solvers.kernel.features import FEATURES
 from ..solvers.scoring.selection import Choice, take
 from ._data import random_shots
-from ._losses import best_shift, kernel_loss
+from ._losses import kernel_loss
 
 # Factors on the crop's side and on the kernel's, and the scale at which the run stops.
 _SHAPES = (
@@ -91,7 +92,7 @@ class Replay:
         shot = random_shots(self.photos, crop, shake, self.batch_size, seed, device)
         # Some starts run under the wrong tone curve, until the best is chosen.
         guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
-        photo = describe(shot.blurred)._replace(gamma=guess)
+        photo = describe(shot.blurred, self.estimator.settings)._replace(gamma=guess)
 
         def truth(scale: float, size: int) -> Tensor:
             return normalise(zoom(shot.kernel, scale, 3 * size // 2 | 1))
@@ -104,9 +105,9 @@ class Replay:
         seen: list[Tensor] = []
         assert self.estimator.network is not None
         with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.append(*given)):
-            levels = self.estimator.plan(guess, size)
+            parts = self.estimator.parts(guess)._replace(choose=nearest)
+            levels = parts.plan(size)
             levels = [level for level in levels if level.scale <= max(finest, levels[0].scale)]
-            parts = self.estimator.parts()._replace(choose=nearest)
             scales = [step.scale for step in coarse_to_fine(photo, levels, parts)]
         for scale, maps in zip(scales, seen):
             true = truth(scale, maps.shape[-1]).repeat(len(maps) // len(guess), 1, 1, 1)

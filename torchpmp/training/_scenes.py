@@ -92,6 +92,14 @@ def lamps(side: int, dice: random.Random) -> Tensor:
     return light + dice.uniform(0, 0.1) * glare
 
 
+def stamp(side: int, dice: random.Random) -> tuple[Tensor, Tensor]:
+    """A caption to lay over a finished photo: its cover and its colour."""
+    canvas, font = Image.new("L", (side, side)), _font(dice.choice(_FONTS), dice.randint(12, 28))
+    place = dice.uniform(0, side / 2), dice.uniform(0, side - 20)
+    ImageDraw.Draw(canvas).text(place, f"{_word(dice)} {_word(dice)}", 255, font)
+    return _as_tensor(canvas), torch.tensor(dice.choice(_LAMP_COLOURS))[:, None, None].float()
+
+
 def clouds(side: int, cells: int, dice: random.Random) -> Tensor:
     """(1, side, side) smooth noise of about unit size."""
     return interpolate(normal(dice, 1, 1, cells, cells), (side, side), mode="bicubic")[0]

@@ -57,11 +57,14 @@ def observe(photo: Description, scale: float, kernel_size: int, settings: Settin
     highlights = [photo.highlights()] if settings.skip_highlights else []
     planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
     image, seen, white = planes[:, :3].split(1, 1)
-    usable = seen * (1 - planes[:, 3:]) if highlights else seen
+    nearby, surrounded = _local_mean(planes[:, :2], kernel_size / 4, kernel_size).split(1, 1)
+    usable = seen * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
+    if highlights:
+        usable = usable * (1 - planes[:, 3:])
 
     noise, gain, weights = photo.noise, torch.ones_like(gamma), _at_gradients(usable)
     if settings.even_exposure:
-        gain, slope = _exposure(image, gamma, seen, kernel_size)
+        gain, slope = _exposure_gain(image, seen), tone_slope(nearby, gamma)
         noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
         weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
         image = image * gain
@@ -93,12 +96,15 @@ def observe(photo: Description, scale: float, kernel_size: int, settings: Settin
     )
 
 
-def _exposure(image: Tensor, gamma: Tensor, seen: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The gain that brings the bright parts near white, and the tone curve's local slope."""
+def _exposure_gain(image: Tensor, seen: Tensor) -> Tensor:
+    """Brings the bright parts near white."""
     stride = max(min(image.shape[-2:]) // 64, 1)
     bright = quantile(image[..., ::stride, ::stride], 0.99, seen[..., ::stride, ::stride] > 0.5)
-    nearby = convolve(image, gaussian_kernel(size / 4, size, image))
-    return (_BRIGHT / bright.clamp_min(0.02)).clamp_min(1), tone_slope(nearby, gamma)
+    return (_BRIGHT / bright.clamp_min(0.02)).clamp_min(1)
+
+
+def _local_mean(planes: Tensor, sigma: float, size: int) -> Tensor:
+    return convolve(planes, gaussian_kernel(sigma, size, planes))
 
 
 def _mean(plane: Tensor) -> Tensor:
@@ -118,8 +124,7 @@ def interior(gradients: Tensor, rim: int) -> Tensor:
 
 def _evened(gradients: Tensor, kernel_size: int) -> Tensor:
     """Weights that quieten the busiest places, so that no one structure decides the kernel."""
-    window = gaussian_kernel(kernel_size / 2, 2 * kernel_size + 1, gradients)
-    energy = convolve(squared_magnitude(gradients), window).relu()
+    energy = _local_mean(squared_magnitude(gradients), kernel_size / 2, 2 * kernel_size + 1).relu()
     return (energy / (energy.mean(PLANE, keepdim=True) + 1e-12) + 0.5).rsqrt()
 
 

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._settings import Settings
 from ...functional._fields import reduce_field
 from ...functional._resampling import enlarge, soften
-from ..description import Description
+from ..description import Description, working_reduction
 from .probe import BLOCK, ERROR_FLOOR, Scorer, overall, probe
 from .selection import take, with_each_curve
 
 _PIXELS_AT_FULL_SIZE = 300_000
 _SMALLEST_SIDE = 8
 _NEIGHBOURHOOD = 1.5  # blocks
+_MARGIN = 0.0
+_SURROGATE_WIDTH = 3.0
 _SHARP = 5 * ERROR_FLOOR
 
 
@@ -23,6 +26,10 @@ class Assessment(NamedTuple):
     gamma: Tensor
     errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
     block: int  # in the photo's pixels
+
+    def error(self) -> Tensor:
+        """(B,): the logarithm of the restored image's error."""
+        return overall(self.errors)[:, 0]
 
     def gain(self) -> Tensor:
         """(B,): by how much the logarithm of the error falls."""
@@ -39,18 +46,28 @@ class Assessment(NamedTuple):
         local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1)
         return (local + self.gain().view(-1, 1, 1, 1)).nan_to_num(-1)
 
-    def spread(self, blocks: Tensor, like: Tensor) -> Tensor:
-        """A value for each block as one for each pixel."""
-        return enlarge(blocks, self.block, like.shape[-2:])
+    def shares(self, trust: Tensor) -> Tensor:
+        """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
+
+        `trust` adds to the evidence, and gets the derivative of a sigmoid.
+        """
+        evidence = self.evidence() + trust
+        soft = (evidence / _SURROGATE_WIDTH).sigmoid()
+        return (evidence > _MARGIN) + (soft - soft.detach())
+
+    def spread(self, shares: Tensor, like: Tensor) -> Tensor:
+        """The blocks' shares for each pixel, fading from block to block."""
+        return enlarge(shares, self.block, like.shape[-2:])
 
 
 @torch.no_grad()
-def assess(scorer: Scorer, photo: Description, field: Tensor, reduction: int = 1) -> Assessment:
+def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings) -> Assessment:
     """Probe the whole photo at a size that costs little, and at most the working one."""
     height, width = photo.grey.shape[-2:]
     if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
         gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
         return Assessment(gamma, torch.cat((0 * gamma, 0 * gamma - 20), 1), max(height, width))
+    reduction = working_reduction(photo, max(field.shape[-2:]), settings)
     factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
     trials = with_each_curve(photo.colourless().reduced(factor))
     assert trials.gamma is not None

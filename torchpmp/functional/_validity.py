@@ -1,0 +1,100 @@
+"""Which pixels of a photo show the shaken scene, and what their range is."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from ._borders import crop_like, repeat_edges
+from ._resampling import enlarge, positions
+
+_IMAGE = (1, 2, 3)
+_DIM, _BRIGHT = 0.3, 1.6  # an ordinary image's brightest value lies between these
+_NEGATIVE = 0.15  # of the span: noise and ringing stay above it
+_LEAST_CONTRAST = 0.2
+_SPIKE = 0.15  # of the span
+_BAR_TOLERANCE = 0.012
+_FILL_STEP = 4
+
+
+def defects(image: Tensor, seen: Tensor) -> Tensor:
+    """True at hot and dead pixels: those that no blur could leave so far from their neighbours."""
+    grey = image.detach().mean(1, keepdim=True)
+    if min(grey.shape[-2:]) < 3:
+        return torch.zeros_like(seen)
+    grey = grey.where(seen, _mean(grey, seen))
+    padded = repeat_edges(grey, 1, 1, [side + 2 for side in grey.shape[-2:]])
+    (above, low), (below, high) = (_around(padded, pick) for pick in (torch.maximum, torch.minimum))
+    low, high = low.amin(_IMAGE, keepdim=True), high.amax(_IMAGE, keepdim=True)
+    span = high - low
+    margin = 2 * (above - below) + _SPIKE * span
+    # The second bound catches clusters, and pixels on the border.
+    upper, lower = (
+        (above + margin).minimum(high + 2 * span),
+        (below - margin).maximum(low - 2 * span),
+    )
+    return ((grey > upper) | (grey < lower)) & (span > 0)
+
+
+def value_range(image: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image's black, and the span from there to its white: 0 and 1 for an ordinary image."""
+    low = image.where(seen, torch.inf).amin(_IMAGE, keepdim=True).nan_to_num(posinf=0)
+    high = image.where(seen, -torch.inf).amax(_IMAGE, keepdim=True).nan_to_num(neginf=0)
+    signed = low < -_NEGATIVE * (high - low)
+    ordinary = (high == low) | (~signed & (high > _DIM) & (high < _BRIGHT))
+    # Data on a pedestal has its black close below its values.
+    black = torch.where(signed, low, (high - (high - low) / _LEAST_CONTRAST).relu())
+    black = black.where(~signed | (low < -1.05) | (low > -0.5) | (high > 1.05), -1)
+    return black.where(~ordinary, 0), (high - black).where(~ordinary, 1)
+
+
+def flat_borders(image: Tensor) -> Tensor:
+    """True on bars and margins: bands of one colour along a side, which end abruptly."""
+    grey = image.detach().mean(1, keepdim=True)
+    rows = _bar(grey) | _bar(grey.flip(-2)).flip(-2)
+    columns = _bar(grey.mT) | _bar(grey.flip(-1).mT).flip(-2)
+    return rows | columns.mT
+
+
+def filled(image: Tensor, seen: Tensor) -> Tensor:
+    """The image with a smooth guess at each pixel that was not seen."""
+    weights = seen.to(image.dtype)
+    pyramid = [(image * weights, weights)]
+    while len(pyramid) == 1 or max(pyramid[-1][0].shape[-2:]) > 1:
+        sums, weights = (avg_pool2d(part, _FILL_STEP, ceil_mode=True) for part in pyramid[-1])
+        pyramid.append((sums, weights))
+    guess = sums / weights.clamp_min(1e-12)
+    for sums, weights in pyramid[-2:0:-1]:
+        coarser = enlarge(guess, _FILL_STEP, sums.shape[-2:])
+        guess = (sums + 0.01 * coarser) / (weights + 0.01)
+    blocks = guess[..., :, None, :, None].expand(-1, -1, -1, _FILL_STEP, -1, _FILL_STEP)
+    return image.where(seen, crop_like(blocks.flatten(4).flatten(2, 3), image))
+
+
+def _mean(grey: Tensor, seen: Tensor) -> Tensor:
+    return (grey * seen).sum(_IMAGE, keepdim=True) / seen.sum(_IMAGE, keepdim=True).clamp_min(1)
+
+
+def _around(padded: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """The extreme of each pixel's eight neighbours, and that of each 2 × 2 inner pixels."""
+    sides = pick(padded[..., :-2], padded[..., 2:])
+    rows = pick(sides, padded[..., 1:-1])
+    pairs = pick(padded[..., 1:-1, 1:-2], padded[..., 1:-1, 2:-1])
+    neighbours = pick(pick(rows[..., :-2, :], rows[..., 2:, :]), sides[..., 1:-1, :])
+    return neighbours, pick(pairs[..., :-1, :], pairs[..., 1:, :])
+
+
+def _bar(grey: Tensor) -> Tensor:
+    """(B, 1, H, 1): true on the rows of a bar at the top."""
+    height = grey.shape[-2]
+    sample = grey[..., :: max(grey.shape[-1] // 128, 1)]
+    distance = (sample - sample[..., :1, :].mean(-1, keepdim=True)).abs().mean(-1, keepdim=True)
+    places = positions(height, grey)[:, None]
+    end = places.where(distance > _BAR_TOLERANCE, height).amin(-2, keepdim=True).long()
+    before, first, second, inside = (
+        distance.gather(-2, (end + step).clamp(0, height - 1)) for step in (-2, 0, 1, 4)
+    )
+    abrupt = (second > 0.7 * inside) & (before < 0.2 * second) & (end > 1) & (end < height - 4)
+    mixed = first < 0.7 * second  # a resized picture's edge falls within a row
+    return abrupt & (places < end + mixed)

@@ -1,0 +1,84 @@
+"""The one path in x, y and roll that lies behind the kernels of all places in a photo.
+
+As Whyte et al. (2010) do, hold the path as the time spent in each pose: a stack of kernels, one for
+each angle. A place's kernel is their sum, each moved by as much as its angle moves that place.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...functional._alignment import best_shift
+from ...functional._fourier import fast_size, from_spectrum, to_spectrum
+from ...functional._kernels import PLANE, centre_of_mass, fit_window, normalise
+from ...functional._resampling import offsets, translate
+
+_ROLL = 0.3  # of the window: the most that a roll moves the corners, each way
+_MOST_ANGLES = 12  # each way
+_ROUNDS, _STEPS = 3, 12
+_SHARPENING = 1.03  # a path is a curve, and a few views alone would leave it smeared
+
+
+def fit_path(kernels: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
+    """(B, angles, m, m) poses that explain (B, cells, n, n) kernels.
+
+    `places` are (cells, 2): down and right of the centre, with the corners at distance one. A
+    kernel counts by its `evidence`, (B, cells, 1, 1), and less the more it disagrees with the rest.
+    """
+    size = kernels.shape[-1]
+    side = fast_size(size + 2 * _reach(size) + 2)
+    views = fit_window(kernels, side, side)
+    # Without a shift of their own, all have their mass at the origin.
+    views = translate(views, *(-offset for offset in centre_of_mass(views))).relu()
+    moves = _moves(places, size, side)
+
+    def back(images: Tensor) -> Tensor:
+        spectra = torch.einsum("bcyx,cayx->bayx", to_spectrum(images), moves.conj())
+        return from_spectrum(spectra, (side, side)).relu()
+
+    weights = evidence
+    poses = back(weights * views)
+    for _ in range(_ROUNDS):
+        target = back(weights * views)
+        for _ in range(_STEPS):  # multiplicative steps to the non-negative least squares
+            explained = back(weights * _project(poses, moves))
+            floor = 1e-4 * explained.amax((1, 2, 3), keepdim=True) + 1e-12
+            poses = (poses * target / (explained + floor)).clamp_min(1e-12) ** _SHARPENING
+            poses = poses / poses.sum((1, 2, 3), keepdim=True)
+        model = _project(poses, moves)
+        flat = (part.detach().flatten(0, 1)[:, None] for part in (model, views))
+        shifts = (shift.view_as(evidence) for shift in best_shift(*flat))
+        views = translate(views, *shifts).relu()
+        weights = evidence * _cosine(model, views).detach() ** 4
+    return poses
+
+
+def kernels_on_path(poses: Tensor, places: Tensor, size: int) -> Tensor:
+    """The (B, cells, size, size) kernels at any `places`."""
+    kernels = _project(poses, _moves(places, size, poses.shape[-1]))
+    return normalise(fit_window(kernels, size, size))
+
+
+def _project(poses: Tensor, moves: Tensor) -> Tensor:
+    spectra = torch.einsum("bayx,cayx->bcyx", to_spectrum(poses), moves)
+    return from_spectrum(spectra, poses.shape[-2:]).relu()
+
+
+def _reach(size: int) -> int:
+    return math.ceil(_ROLL * size)
+
+
+def _moves(places: Tensor, size: int, side: int) -> Tensor:
+    """(cells, angles, side, side // 2 + 1): the transfer functions of linear interpolation."""
+    count = min(_reach(size), _MOST_ANGLES)
+    angles = offsets(2 * count + 1, places) * _reach(size) / count
+    down, right = places[:, 1:] * angles, -places[:, :1] * angles
+    taps = offsets(side, places).roll(-(side // 2))
+    rows, columns = ((1 - (taps - shift[..., None]).abs()).relu() for shift in (down, right))
+    return torch.fft.fft(rows)[..., None] * torch.fft.rfft(columns)[..., None, :]
+
+
+def _cosine(first: Tensor, second: Tensor) -> Tensor:
+    energies = first.square().sum(PLANE, keepdim=True) * second.square().sum(PLANE, keepdim=True)
+    return (first * second).sum(PLANE, keepdim=True) / (energies + 1e-20).sqrt()

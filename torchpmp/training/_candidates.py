@@ -1,0 +1,140 @@
+"""Examples for the scorer: probes of right and wrong kernels, with the errors that they left."""
+
+import random
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._presets import preset_settings
+from ..functional._alignment import align
+from ..functional._fields import reduce_field
+from ..functional._kernels import centre, fit_window, identity_like, normalise
+from ..functional._photometry import CAMERA_GAMMA, to_values
+from ..functional._resampling import zoom
+from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, on_trial, run_starts
+from ..solvers.description import Description, describe
+from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
+from ._damage import damaged
+from ._data import Shot, random_shots
+from ._scenes import stamp
+from ._shake import shake_kernels
+
+_PHOTOS = 4
+_FILLS = (1.8, 1.3, 1.15, 1, 1, 0.8, 0.6, 0.4, 0.25)  # how much of the window the shake may take
+_REACH = 4  # pixels by which a result may be shifted
+
+
+class Examples(NamedTuple):
+    """Each field is (photos, candidates, ...)."""
+
+    planes: Tensor
+    measures: Tensor
+    traits: Tensor
+    errors: Tensor
+
+
+class Source(NamedTuple):
+    """A way to get candidates, and the photos that it suits."""
+
+    kernels: Callable[[Description, Shot, int, Parts, random.Random], list[Tensor]]
+    shapes: tuple[tuple[int, int, int], ...]  # the photo's side, the window, and the reduction
+    still: float
+
+
+def _first_starts(
+    photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
+) -> list[Tensor]:
+    """The rivals at half size, and one as a coarser copy of the photo would have given it."""
+    parts = parts.changed(
+        starts=2, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
+    )
+    levels = [level for level in parts.plan(size) if on_trial(level)]
+    rivals = list(last(run_starts(photo, levels, parts)).kernel.split(_PHOTOS))
+    coarse = reduce_field(dice.choice([reduce_field(shot.kernel, 2), *rivals]), 2)
+    return [*rivals, normalise(zoom(coarse, 2, 2 * coarse.shape[-1] - 1))]
+
+
+def _final_kernel(
+    photo: Description, shot: Shot, size: int, parts: Parts, _: random.Random
+) -> list[Tensor]:
+    parts = parts.changed(starts=1, light_trails=False, alternations=4, refinements=2)
+    return [last(coarse_to_fine(photo._replace(gamma=shot.gamma), parts.plan(size), parts)).kernel]
+
+
+def _damaged_truths(
+    _: Description, shot: Shot, size: int, __: Parts, dice: random.Random
+) -> list[Tensor]:
+    true = shot.kernel.cpu()
+    other = shake_kernels(_PHOTOS, true.shape[-1], seed=dice.getrandbits(62))
+    wrong = torch.lerp(true, dice.choice((other, identity_like(true))), dice.choice((0.3, 0.6, 1)))
+    pairs = (true, dice.random()), (dice.choice((true, wrong)), dice.uniform(0.5, 2.5))
+    return [
+        torch.stack([damaged(each, severity, dice) for each in kernels]).to(shot.kernel.device)
+        for kernels, severity in pairs
+    ]
+
+
+SOURCES = {
+    "starts": Source(
+        _first_starts,
+        ((160, 19, 2), (224, 25, 2), (224, 33, 2), (256, 33, 2), (288, 45, 2), (352, 65, 2)),
+        0.15,
+    ),
+    "finals": Source(
+        _final_kernel, ((64, 9, 1), (96, 13, 1), (128, 15, 1), (160, 21, 1), (192, 31, 1)), 0.35
+    ),
+    "damaged": Source(
+        _damaged_truths,
+        ((64, 13, 1), (112, 21, 1), (128, 31, 1), (160, 41, 1), (192, 41, 2), (256, 61, 2)),
+        0.1,
+    ),
+}
+
+
+@torch.no_grad()
+def draw_examples(name: str, seed: int, photos: list[Path], parts: Parts) -> Examples:
+    """Each kernel of a few photos, probed under both tone curves."""
+    source, dice = SOURCES[name], random.Random(f"{name}/{seed}")
+    side, size, factor = dice.choice(source.shapes)
+    shake = min(max(int(dice.choice(_FILLS) * size), 5), side // 3) | 1
+    noise = dice.choice(((0.002, 0.02),) * 3 + ((0.004, 0.065),))
+    device, seed = parts.gains.penalty.device, dice.getrandbits(62)
+    shot = random_shots(
+        photos, side, shake, _PHOTOS, seed, device, noise=noise, still=source.still, roll=0.15
+    )
+    if dice.random() < 0.08:
+        ink, colour = (part.to(device) for part in stamp(side, dice))
+        shot = shot._replace(
+            blurred=shot.blurred.lerp(colour, ink), sharp=shot.sharp.lerp(colour, ink)
+        )
+
+    settings = preset_settings("default").override({"value_range": (0, 1)})
+    photo, truth = (describe(image, settings).colourless() for image in shot[:2])
+    kernels = source.kernels(photo, shot, size, parts, dice)
+    if name != "starts":  # those are at half size already
+        kernels = [reduce_field(kernel, factor) for kernel in kernels]
+    window = max(kernel.shape[-1] for kernel in kernels)
+    kernels = [centre(fit_window(kernel, window, window), 0) for kernel in kernels for _ in "12"]
+    photo, truth = (
+        each.reduced(factor).under(1, CAMERA_GAMMA).repeat(len(kernels) // 2)
+        for each in (photo, truth)
+    )
+    probed = probe(photo, torch.cat(kernels)[:, None])
+
+    assert truth.gamma is not None
+    sharp = to_values(truth.linear(), truth.gamma)
+    errors = torch.cat(
+        [_block_errors(image, sharp) for image in probed.planes[:, :2].split(1, 1)], 1
+    )
+    fields = probed.planes.half(), probed.measures, probed.traits, errors
+    return Examples(*(each.unflatten(0, (-1, _PHOTOS)).transpose(0, 1).cpu() for each in fields))
+
+
+def _block_errors(image: Tensor, sharp: Tensor) -> Tensor:
+    moved, target = align(image, sharp, _REACH + 1, _REACH)
+    errors = pad((moved - target).square(), (_REACH + 1,) * 4, "replicate")
+    return (in_blocks(errors) + ERROR_FLOOR).log()

@@ -1,0 +1,81 @@
+"""The state that lets a killed run go on. Version 2 names the optimisers' parameters."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._atomic import write_atomically
+from ..nn import PMPDeblur
+
+_VERSION = 2
+Optimisers = list[torch.optim.Optimizer]
+
+
+def resume_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.resume")
+
+
+def save_state(
+    path: Path,
+    identity: dict[str, Any],
+    step: int,
+    best: list[float],
+    layer: PMPDeblur,
+    optimisers: Optimisers,
+) -> None:
+    state = {
+        "version": _VERSION,
+        "identity": identity,
+        "step": step,
+        "best": best,
+        "layer": layer.state_dict(),
+        "optimisers": [optimiser.state_dict() for optimiser in optimisers],
+    }
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_state(
+    path: Path, identity: dict[str, Any], layer: PMPDeblur, optimisers: Optimisers
+) -> tuple[int, list[float] | None]:
+    """The step reached, and the best score unless it came from another version's validation."""
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        version, then = state["version"], state["identity"]
+        then["layer"], now = (
+            _choices(then["layer"]),
+            identity | {"layer": _choices(identity["layer"])},
+        )
+        changed = [name for name in then if then[name] != now.get(name)]
+    except Exception as error:  # torch raises all sorts on a damaged file
+        raise ValueError(f"{path}: damaged, so training cannot resume; delete it") from error
+    if version > _VERSION:
+        raise ValueError(f"{path}: format version {version} is too new; upgrade torchpmp")
+    if changed:
+        raise ValueError(
+            f"{path} is from a run with another {changed[0]}: repeat that one, or delete the file"
+        )
+    layer.load_state_dict(state["layer"])
+    for optimiser, stored in zip(optimisers, state["optimisers"]):
+        optimiser.load_state_dict(
+            stored if version > 1 else _grown(stored, optimiser, state["layer"])
+        )
+    return state["step"], state["best"] if version == _VERSION else None
+
+
+def _choices(layer: str) -> list[str]:
+    """The lines of a layer's repr that the user chose. The rest follows from them."""
+    return [line for line in layer.splitlines() if "preset=" in line or "(prior)" in line]
+
+
+def _grown(
+    stored: dict[str, Any], optimiser: torch.optim.Optimizer, layer: dict[str, Any]
+) -> dict[str, Any]:
+    """Version 1 counted its parameters in today's order, less those that are new."""
+    fresh = optimiser.state_dict()
+    names = fresh["param_groups"][0]["param_names"]
+    places = [place for place, name in enumerate(names) if name.removeprefix("layer.") in layer]
+    return fresh | {"state": {places[index]: moments for index, moments in stored["state"].items()}}

@@ -1,0 +1,90 @@
+"""Fitting the scorer to examples."""
+
+import random
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
+
+from ..nn._scorer import ScoringNetwork
+from ..solvers.scoring.probe import Probe, overall
+from ._candidates import Examples
+from ._optimisers import descend, optimisers_for
+
+_HELD_OUT = 0.06
+_PIXELS_A_STEP = 180_000
+_RATE = 4e-3
+
+
+def fit_scorer(
+    scorer: ScoringNetwork, examples: list[Examples], steps: int, device: torch.device
+) -> Iterator[tuple[int, float, str | None]]:
+    """After each step its number, its loss, and now and then a report on held-out examples."""
+    dice = random.Random(0)
+    examples = dice.sample(examples, len(examples))
+    held = max(round(_HELD_OUT * len(examples)), 1)
+    optimisers = optimisers_for(dict(scorer.named_parameters()), lambda name: name != "last")
+    for step in range(1, steps + 1):
+        losses, pixels = [], 0
+        while pixels < _PIXELS_A_STEP:
+            batch = _varied(dice.choice(examples[held:] or examples), dice)
+            losses.append(_loss(_predict(scorer, batch, device), batch.errors.to(device)))
+            pixels += batch.planes[:, :, 0].numel() + 20_000
+        loss = torch.stack(losses).mean()
+        descend(loss, optimisers, _RATE, step / (steps + 1))
+        due = step % 500 == 0 or step == steps
+        yield step, loss.item(), _report(scorer, examples[:held], device) if due else None
+
+
+def _varied(batch: Examples, dice: random.Random) -> Examples:
+    """Two of the photos, each with two kernels under both curves, turned and mirrored."""
+    photos, kernels = dice.sample(range(len(batch.planes)), 2), range(batch.planes.shape[1] // 2)
+    candidates = [
+        2 * k + curve for k in dice.sample(kernels, min(len(kernels), 2)) for curve in (0, 1)
+    ]
+    planes, measures, traits, errors = (part[photos][:, candidates] for part in batch)
+    turns, mirrored = dice.randrange(4), [-1] * dice.randrange(2)
+    planes, measures, errors = (
+        x.rot90(turns, (3, 4)).flip(mirrored) for x in (planes, measures, errors)
+    )
+    return Examples(planes, measures, traits, errors)
+
+
+def _predict(scorer: ScoringNetwork, batch: Examples, device: torch.device) -> Tensor:
+    probe = Probe(*(part.flatten(0, 1).to(device, torch.float32) for part in batch[:3]))
+    return scorer(probe).unflatten(0, batch.planes.shape[:2])
+
+
+def _loss(predicted: Tensor, true: Tensor) -> Tensor:
+    """Blocks teach what an error looks like. Choices rest on differences, so those count most."""
+    # How bad a hopeless candidate is matters to nobody.
+    ceiling = overall(true)[..., 1:] + 1.5
+    found, wanted = (-torch.logaddexp(-overall(each), -ceiling) for each in (predicted, true))
+    blocks, images = predicted - true, found - wanted
+    among_rivals = images[..., 0] - images[..., 0].mean(1, keepdim=True)
+    terms = (
+        (1.0, blocks),
+        (0.5, blocks.diff(dim=2)),
+        (0.3, images),
+        (1.5, images.diff()),
+        (4.0, among_rivals),
+    )
+    return torch.stack([w * smooth_l1_loss(x, 0 * x.detach(), beta=0.15) for w, x in terms]).sum()
+
+
+@torch.no_grad()
+def _report(scorer: ScoringNetwork, examples: list[Examples], device: torch.device) -> str:
+    """In dB against the best choice: what picking a candidate loses, and then falling back."""
+    regrets = []
+    for batch in examples:
+        predicted, true = overall(_predict(scorer, batch, device)).cpu(), overall(batch.errors)
+        picks = torch.arange(len(true)), predicted[..., 0].argmin(1)
+        kept = true[picks].gather(1, predicted[picks].argmin(1, keepdim=True))[:, 0]
+        regrets.append(
+            torch.stack((true[picks][:, 0] - true[..., 0].amin(1), kept - true[picks].amin(1)))
+        )
+    choosing, falling_back = (
+        10 / torch.tensor(10.0).log() * torch.cat(regrets, 1).mean(1)
+    ).tolist()
+    return f"held out, choosing loses {choosing:.2f} dB and falling back {falling_back:.2f} dB"
