@@ -19,12 +19,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FLOORS = [
     {"_settings", "_checks", "_atomic", "_weights", "functional"},
     {"solvers.description", "solvers.unrolling"},
-    {"solvers.image"},
+    {"solvers.image", "solvers.tiles"},
     {"solvers.kernel"},
     {"solvers.scoring"},
     {"solvers", "_presets"},
     {"nn"},
-    {"api"},
+    {"api", "transforms"},
     {"io"},
     {"training", "evaluation"},
     {"cli"},
@@ -75,9 +75,9 @@ def test_importing_loads_no_plotting_file_or_command_library():
 
 def test_the_weights_are_there_and_small():
     sizes = {path.stem: path.stat().st_size for path in (ROOT / "torchpmp/weights").iterdir()}
-    assert sizes.keys() == {"default", "fast"}
-    assert sum(sizes.values()) < 10**6
-    for name in sizes:
+    assert sizes.keys() == {"default", "fast", "scorer"}
+    assert sum(sizes.values()) < 3 * 10**6
+    for name in ("default", "fast"):
         stored = torchpmp.load_weights(ROOT / f"torchpmp/weights/{name}.safetensors")
         assert stored.settings == torchpmp.PMPDeblur(preset=name).settings
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ..io import FORMATS, find_photos, format_for
+from ..io import FORMATS, find_photos, find_unsupported, format_for
 
 
 class Job(NamedTuple):
@@ -58,7 +58,9 @@ def _sources(inputs: list[Path], outputs: list[Path]) -> list[Path]:
             found = [p for p in find_photos(path) if not set(inside) & set(p.resolve().parents)]
         sources |= {os.path.abspath(photo): photo for photo in found}
     if not sources:
-        raise ValueError(f"no photos in {', '.join(map(str, inputs))}")
+        others = sum(len(find_unsupported(path)) for path in inputs)
+        aside = f", only {others} in formats that are not supported" if others else ""
+        raise ValueError(f"no photos in {', '.join(map(str, inputs))}{aside}")
     return list(sources.values())
 
 

@@ -49,7 +49,7 @@ def add_layer_arguments(parser: argparse.ArgumentParser, kernel_size: KernelSize
         default=[],
         dest="settings",
         metavar="NAME=VALUE",
-        help="override a setting, such as gamma=2.2; may be repeated",
+        help="override a setting, such as tone_curve=1; may be repeated",
     )
     add_device_argument(parser)
 
@@ -69,7 +69,12 @@ def choose_device(name: str | None) -> torch.device:
     """The named device or the best one. Under `torchrun`, each process takes its own GPU."""
     name = name or ("cuda" if torch.cuda.is_available() else "cpu")
     if name == "cuda" and torch.cuda.is_available():
-        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+        wanted, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+        if wanted > gpus:
+            raise ValueError(
+                f"{wanted} processes, but {gpus} GPUs: use --nproc-per-node {gpus}, or --device cpu"
+            )
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate, pad
 
 from ..functional import patch_minima
+from ..functional._kernels import fit_window
 from ._tables import Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANEL_PIXELS = 1000
+_CROP = 600
 
 
 def draw_panels(panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2) -> Tensor:
@@ -32,16 +34,39 @@ def draw_panels(panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2
     return _render(figure)
 
 
-def report_figure(blurred: Tensor, restored: Tensor, kernel: Tensor) -> Tensor:
+def report_figure(blurred: Tensor, restored: Tensor, field: Tensor) -> Tensor:
+    """Before, after, the (rows, columns, h, w) kernels in their places, and a crop at full size."""
     patch_size = max(sum(blurred.shape[1:]) // 80, 1)
     panels = {
         "Before": blurred,
         "After": restored,
-        f"Kernel, {kernel.shape[-1]}×{kernel.shape[-2]}": kernel / kernel.max(),
+        f"Kernels of {field.shape[-1]}×{field.shape[-2]}": _field_over(blurred, field),
         "Patch minima before": patch_minima(blurred[None], patch_size),
         "Patch minima after": patch_minima(restored[None], patch_size),
     }
-    return draw_panels(panels, columns=3, inches=6)
+    overview = draw_panels(panels, columns=3, inches=6)
+    height, width = (min(side, _CROP) for side in blurred.shape[1:])
+    change = adaptive_avg_pool2d((restored - blurred).abs().mean(0, keepdim=True), 16)
+    row, column = divmod(int(avg_pool2d(change, 3, 1, 1).argmax()), 16)
+    top, left = (
+        min(max(int((place + 0.5) * side / 16) - crop // 2, 0), side - crop)
+        for place, side, crop in zip((row, column), blurred.shape[1:], (height, width))
+    )
+    crops = [image[:, top : top + height, left : left + width] for image in (blurred, restored)]
+    strip = torch.cat([pad(crop.clamp(0, 1), (8,) * 4, value=1) for crop in crops], 2)
+    return torch.cat((overview, pad(strip, (0, overview.shape[2] - strip.shape[2]), value=1)), 1)
+
+
+def _field_over(photo: Tensor, field: Tensor) -> Tensor:
+    """A dim copy of the photo, with each cell's kernel enlarged in its place."""
+    rows, columns, *_ = field.shape
+    shape = [max(round(side * _PANEL_PIXELS / max(photo.shape[1:])), 1) for side in photo.shape[1:]]
+    height, width = max(shape[0] // rows, 1), max(shape[1] // columns, 1)
+    side, size = min(height, width), max(field.shape[-2:])
+    taps = fit_window(field / field.amax((2, 3), keepdim=True), size, size)
+    cells = fit_window(interpolate(taps, side, mode="nearest-exact"), height, width)
+    mosaic = cells.transpose(1, 2).flatten(2).flatten(0, 1)
+    return (0.35 * adaptive_avg_pool2d(photo, mosaic.shape)).maximum(mosaic)
 
 
 def error_ratio_figure(ratios: list[float]) -> Tensor:

@@ -15,6 +15,8 @@ def differences(image: Tensor) -> Tensor:
     """
     if image.ndim < 2:
         raise ValueError(f"image must be (..., H, W), not {tuple(image.shape)}")
+    if torch.compiler.is_compiling():  # a traced program cannot hold writes into slices
+        return torch.stack((image.roll(-1, -1) - image, image.roll(-1, -2) - image), -3)
     return _Differences.apply(image)
 
 
@@ -26,6 +28,9 @@ def differences_adjoint(gradients: Tensor) -> Tensor:
     """
     if gradients.ndim < 3 or gradients.shape[-3] != 2:
         raise ValueError(f"gradients must be (..., 2, H, W), not {tuple(gradients.shape)}")
+    if torch.compiler.is_compiling():
+        horizontal, vertical = gradients.unbind(-3)
+        return horizontal.roll(1, -1) - horizontal + vertical.roll(1, -2) - vertical
     return _Adjoint.apply(gradients)
 
 
@@ -46,9 +51,21 @@ def differences_power(image: Tensor) -> Tensor:
 # passes over memory that `roll` does.
 
 
-class _Differences(torch.autograd.Function):
+class _Linear(torch.autograd.Function):
+    """What `torch.func` needs of a linear map that takes any leading axes."""
+
     @staticmethod
-    def forward(ctx: Any, image: Tensor) -> Tensor:
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @classmethod
+    def vmap(cls, info: Any, axes: tuple[int], values: Tensor) -> tuple[Tensor, int]:
+        return cls.apply(values.movedim(axes[0], 0)), 0
+
+
+class _Differences(_Linear):
+    @staticmethod
+    def forward(image: Tensor) -> Tensor:
         gradients = image.new_empty(*image.shape[:-2], 2, *image.shape[-2:])
         horizontal, vertical = gradients.unbind(-3)
         torch.sub(image[..., 1:], image[..., :-1], out=horizontal[..., :-1])
@@ -62,9 +79,9 @@ class _Differences(torch.autograd.Function):
         return differences_adjoint(grad)
 
 
-class _Adjoint(torch.autograd.Function):
+class _Adjoint(_Linear):
     @staticmethod
-    def forward(ctx: Any, gradients: Tensor) -> Tensor:
+    def forward(gradients: Tensor) -> Tensor:
         horizontal, vertical = gradients.unbind(-3)
         image = horizontal.new_empty(horizontal.shape)
         torch.sub(horizontal[..., :-1], horizontal[..., 1:], out=image[..., 1:])

@@ -54,10 +54,15 @@ def reaches(magnitude: Tensor, threshold: Tensor | float) -> Tensor:
 class _Step(torch.autograd.Function):
     # A surrogate for the magnitude too would inflate gradient norms about a thousandfold.
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, magnitude: Tensor, threshold: Tensor) -> Tensor:
-        ctx.save_for_backward(magnitude, threshold)
-        return magnitude.clone().ge_(threshold)
+    def forward(magnitude: Tensor, threshold: Tensor) -> Tensor:
+        return (magnitude >= threshold).to(magnitude.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:

@@ -1,23 +1,29 @@
 """Image files, for the command and the trainer. Not public: the names here may change."""
 
-from .folders import PairFiles, find_pairs, find_photos, holds_pairs
-from .kernels import encode_kernel, read_kernel
+from .curves import toned
+from .folders import PairFiles, find_pairs, find_photos, find_unsupported, holds_pairs
+from .kernels import encode_kernel, read_field, read_kernel, read_mask
 from .photo import FORMATS, Photo, PhotoError, format_for
 from .reading import read_photo
-from .writing import encode_photo, to_rgb
+from .writing import check_writable, encode_photo, to_rgb
 
 __all__ = [
     "FORMATS",
     "PairFiles",
     "Photo",
     "PhotoError",
+    "check_writable",
     "encode_kernel",
     "encode_photo",
     "find_pairs",
     "find_photos",
+    "find_unsupported",
     "format_for",
     "holds_pairs",
+    "read_field",
     "read_kernel",
+    "read_mask",
     "read_photo",
     "to_rgb",
+    "toned",
 ]

@@ -3,14 +3,27 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from .photo import FORMATS, sniff
+from .photo import FORMATS, HEADER_BYTES, sniff
 
-# These are TIFF inside, but what a TIFF reader finds in them is a thumbnail.
-RAW_SUFFIXES = {".dng", ".nef", ".nrw", ".cr2", ".arw", ".pef", ".srw", ".3fr", ".erf", ".iiq"}
+# Many are TIFF inside, but what a TIFF reader finds in them is a thumbnail.
+RAW_SUFFIXES = {".dng", ".nef", ".nrw", ".cr2", ".cr3", ".crw", ".arw", ".pef", ".srw", ".3fr"}
+RAW_SUFFIXES |= {".erf", ".iiq", ".raf", ".orf", ".rw2", ".rwl", ".x3f", ".mrw", ".sr2", ".raw"}
+_OTHER_PICTURES = {".gif", ".jp2", ".j2k", ".jxr", ".exr", ".hdr", ".psd", ".tga", ".pcx", ".ico"}
+_OTHER_PICTURES |= {".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".qoi", ".dds", ".dcm", ".fits"}
 
 
 def find_photos(folder: Path) -> list[Path]:
     """Files at any depth that are photos by name or by content, sorted. Hidden ones are left."""
+    return list(filter(_is_photo, _files(folder)))
+
+
+def find_unsupported(folder: Path) -> list[Path]:
+    """Files that are pictures by their names, in formats that cannot be read."""
+    named = (p for p in _files(folder) if p.suffix.lower() in RAW_SUFFIXES | _OTHER_PICTURES)
+    return [path for path in named if not _is_photo(path)]
+
+
+def _files(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder}: no such folder")
     return sorted(
@@ -18,14 +31,15 @@ def find_photos(folder: Path) -> list[Path]:
         for path in folder.rglob("*")
         if path.is_file()
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-        and (path.suffix.lower() in FORMATS or _looks_like_photo(path))
     )
 
 
-def _looks_like_photo(path: Path) -> bool:
+def _is_photo(path: Path) -> bool:
+    if path.suffix.lower() in FORMATS.keys() | RAW_SUFFIXES:
+        return path.suffix.lower() in FORMATS
     try:
         with path.open("rb") as file:
-            return path.suffix.lower() not in RAW_SUFFIXES and sniff(file.read(32)) is not None
+            return sniff(file.read(HEADER_BYTES)) is not None
     except OSError:
         return False
 

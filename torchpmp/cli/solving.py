@@ -1,0 +1,82 @@
+"""From photos as their files hold them to the layer, and back."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..io import Photo, toned
+from ..nn import PMPDeblur
+
+
+class Result(NamedTuple):
+    image: Tensor
+    field: Tensor  # (rows, columns, h, w)
+    confidence: float = 1
+    already_sharp: bool = False
+
+
+class Solver:
+    """A layer, with perhaps a known field of kernels and a mask for all photos."""
+
+    def __init__(
+        self, layer: PMPDeblur, field: Tensor | None, mask: Tensor | None, device: torch.device
+    ) -> None:
+        self.layer, self.field, self.mask, self.device = layer, field, mask, device
+        self.tone_curve = layer.settings.tone_curve
+
+    def solve(self, photos: list[Photo]) -> list[Result]:
+        """Photos of one shape and one stated tone curve. If memory runs out, half at a time."""
+        try:
+            return self._solve(photos)
+        except RuntimeError as error:
+            if not isinstance(error, torch.OutOfMemoryError) and "allocate memory" not in str(
+                error
+            ):
+                raise
+        except MemoryError:
+            pass
+        if len(photos) == 1:
+            raise MemoryError("out of memory; try --preset fast, or --device cpu")
+        half = len(photos) // 2
+        return self.solve(photos[:half]) + self.solve(photos[half:])
+
+    def _solve(self, photos: list[Photo]) -> list[Result]:
+        tones = [toned(photo) for photo in photos]
+        curve = (tones[0].gamma or "auto") if self.tone_curve == "auto" else self.tone_curve
+        if curve != self.layer.settings.tone_curve:
+            self.layer.settings = replace(self.layer.settings, tone_curve=curve)  # type: ignore[arg-type]
+        blurred = (
+            torch.stack([each.pixels for each in tones]) if tones[1:] else tones[0].pixels[None]
+        )
+        blurred = blurred.to(self.device)
+        mask = torch.stack(list(map(self._counted, photos))).to(self.device)
+
+        if self.field is None:
+            found = self.layer.deblur(blurred, mask)
+            parts = (
+                found.image.cpu(),
+                found.field.cpu(),
+                found.confidence.tolist(),
+                found.already_sharp.tolist(),
+            )
+            results = list(map(Result, *parts))
+        else:
+            images = self.layer.deconvolver(blurred, self.field.to(self.device), mask).cpu()
+            results = [Result(image, self.field[0]) for image in images]
+        return [
+            # In a file, NaN marks where there is no data.
+            result._replace(
+                image=tone.back(result.image).where(photo.pixels.isfinite(), photo.pixels)
+            )
+            for result, tone, photo in zip(results, tones, photos)
+        ]
+
+    def _counted(self, photo: Photo) -> Tensor:
+        shape = photo.pixels.shape[1:]
+        if self.mask is not None and self.mask.shape != shape:
+            height, width = self.mask.shape
+            raise ValueError(f"is {shape[1]}×{shape[0]}, but the mask {width}×{height}; match them")
+        counted = torch.ones(shape, dtype=torch.bool) if self.mask is None else self.mask
+        return counted if photo.alpha is None else counted & torch.from_numpy(photo.alpha > 0)

@@ -1,0 +1,71 @@
+"""PNG. Pillow knows no 16-bit colour and libpng here no metadata, so chunks are spliced in."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import imagecodecs
+import numpy as np
+
+from ..photo import Decoded, Photo
+from . import pillow
+
+HOLDS = {"exif", "xmp", "text", "icc_profile", "cicp", "png_colour", "dpi", "depth"}
+_AFTER_HEADER = 33
+_XMP = b"iTXtXML:com.adobe.xmp\0"
+
+
+def decode(data: bytes, notes: list[str]) -> Decoded:
+    image = pillow.opened(data)
+    image.load()
+    depth, grey = data[24], data[25] == 0
+    # Pillow drops the low byte of deep colour, and misses the transparent grey of shallow files.
+    by_libpng = depth == 16 or (grey and depth < 8 and "transparency" in image.info)
+    samples = imagecodecs.png_decode(data) if by_libpng else pillow.samples_of(image)
+
+    chunks = list(_chunks(data))
+    text = [c for c in chunks if c[:4] in (b"tEXt", b"zTXt", b"iTXt") and not c.startswith(_XMP)]
+    metadata = replace(
+        pillow.metadata_of(image.info),
+        text=tuple(text),
+        cicp=next(((c[4], c[5]) for c in chunks if c[:4] == b"cICP"), None),
+        png_colour=tuple(c for c in chunks if c[:4] in (b"gAMA", b"cHRM", b"sRGB")),
+    )
+    if "Raw profile type exif" in image.info and not metadata.exif:  # ImageMagick's way
+        block = bytes.fromhex("".join(image.info["Raw profile type exif"].split("\n")[3:]))
+        others = tuple(chunk for chunk in text if b"Raw profile type exif" not in chunk[:26])
+        metadata = replace(metadata, exif=block.removeprefix(b"Exif\0\0"), text=others)
+    return Decoded(samples, metadata)
+
+
+def encode(photo: Photo, notes: list[str]) -> bytes:
+    kept = photo.metadata
+    stated = kept.cicp and 2 not in kept.cicp  # 2 leaves it to the profile
+    chunks = [
+        stated and kept.cicp and b"cICP" + bytes((*kept.cicp, 0, 1)),
+        kept.icc_profile and b"iCCPICC\0\0" + zlib.compress(kept.icc_profile),
+        *kept.png_colour,
+        kept.dpi and struct.pack(">4sIIB", b"pHYs", *(round(d / 0.0254) for d in kept.dpi), 1),
+        kept.exif and b"eXIf" + kept.exif,
+        kept.xmp and _XMP + bytes(4) + kept.xmp,
+        *kept.text,
+    ]
+    framed = [
+        struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks if c
+    ]
+    if photo.sample_type is np.uint8:
+        data = pillow.saved(photo, "PNG")
+    else:
+        data = bytes(imagecodecs.png_encode(photo.samples(np.uint16)))
+    return data[:_AFTER_HEADER] + b"".join(framed) + data[_AFTER_HEADER:]
+
+
+def _chunks(data: bytes) -> Iterator[bytes]:
+    """Each with its type, the pixels aside."""
+    place = _AFTER_HEADER
+    while place + 12 <= len(data) and data[place + 4 : place + 8] != b"IEND":
+        end = place + 8 + int.from_bytes(data[place : place + 4])
+        if data[place + 4 : place + 8] != b"IDAT":
+            yield data[place + 4 : end]
+        place = end + 4
