@@ -49,3 +49,36 @@ def save(image, path, **options):
 def load(path):
     with Image.open(path) as image:
         return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1)[None] / 255
+
+
+def through_a_camera(light, kernel, noise=0.003):
+    """(blurred, sharp): blurred in linear light by SciPy, clipped, and under a power of 1/2.2."""
+    summed = torch.from_numpy(ndimage.convolve(light.numpy(), kernel.numpy(), mode="reflect"))
+    blurred, sharp = (x.clamp(0, 1) ** (1 / 2.2) for x in (summed, light))
+    grain = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
+    return (blurred + noise * grain).clamp(0, 1), sharp
+
+
+def night(side=192, size=19, seed=5, name="astronaut", device="cpu"):
+    """(blurred, sharp, kernel) of a dark scene with lamps far above white."""
+    light, kernel = (0.45 * photo(side, name)) ** 2.2, shake_kernels(1, size, seed=seed)
+    generator = np.random.default_rng(seed)
+    for top, left in generator.integers(size, side - size, (side // 16, 2)):
+        light[..., top : top + 2, left : left + 2] = generator.uniform(5, 30)
+    return tuple(x.to(device) for x in (*through_a_camera(light, kernel), kernel))
+
+
+def rolled(side=448, degrees=1.6, seed=5):
+    """(blurred, sharp): the mean of copies that SciPy has moved and turned along a path."""
+    sharp, frames = photo(side, "camera"), []
+    for time in np.linspace(-1, 1, 41):
+        angle, centre = np.radians(degrees) * time, np.full(2, (side - 1) / 2)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        shift = np.array([6 * (time**2 - 1 / 3), 5 * time])
+        frames.append(
+            ndimage.affine_transform(
+                sharp[0, 0], turn, centre - turn @ centre + shift, order=1, mode="reflect"
+            )
+        )
+    grain = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(seed))
+    return torch.from_numpy(np.mean(frames, 0)) + 0.002 * grain, sharp

@@ -1,5 +1,6 @@
 """Checks on what users pass in, and the one place where shapes and dtypes are made uniform."""
 
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
 from typing import Literal
 
@@ -100,10 +101,11 @@ def check_kernel_size(size: object, batch: Tensor | None = None) -> None:
         )
 
 
-def full_precision(batch: Tensor) -> torch.autocast:
+def full_precision(batch: Tensor) -> AbstractContextManager[object]:
     """A context that holds autocast off: FFTs refuse half precision, and the solvers need more."""
     kind = batch.device.type
-    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
 def _check_floats(value: object, name: str, remedy: str) -> None:

@@ -4,10 +4,14 @@ import re
 
 import numpy as np
 import pytest
+import tifffile
 import torch
+from PIL import Image
 
 from tests.scenes import gain, load, photo, save, shaken
-from torchpmp import PMPDeblur
+from torchpmp import PMPDeblur, blur
+from torchpmp.cli.progress import PhotoBar
+from torchpmp.training import shake_kernels
 
 QUICK = "--preset fast --kernel-size 7 --force"
 
@@ -44,7 +48,7 @@ def test_a_sharp_photo_is_copied_and_the_command_says_so(run, tmp_path):
     source = save(photo(192), tmp_path / "a.jpg", quality=95)
     status, out, errors = run("deblur a.jpg -o b.jpg")
     assert (status, out) == (0, "1 left unchanged\n")
-    assert "a.jpg: left unchanged" in errors[0]
+    assert "a.jpg: left unchanged, as it is already sharp" in errors[0]
     assert (tmp_path / "b.jpg").read_bytes() == source.read_bytes()
 
 
@@ -55,7 +59,7 @@ def test_folders_are_batched_mirrored_and_skipped_on_a_rerun(run, tmp_path, monk
     (tmp_path / "one/notes.txt").write_text("not a photo")
     sizes, deblur = [], PMPDeblur.deblur
     monkeypatch.setattr(
-        PMPDeblur, "deblur", lambda self, x: sizes.append(len(x)) or deblur(self, x)
+        PMPDeblur, "deblur", lambda self, x, mask: sizes.append(len(x)) or deblur(self, x, mask)
     )
     assert run(f"deblur one two one/a.png -o one/out {QUICK}")[:2] == (0, "4 restored\n")
     assert files(tmp_path / "one/out") == [*names[:3], "two/nameless.png"]
@@ -148,3 +152,90 @@ def test_demo(run, tmp_path):
     assert status == 0
     assert after > before + 5
     assert load(tmp_path / "demo.png").std() > 0.1
+
+
+def test_a_wrong_kernel_is_told_from_a_sharp_photo(run, tmp_path):
+    save(shaken(192, 31)[0], tmp_path / "a.png")
+    wrong = shake_kernels(1, 31, seed=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchpmp.nn._estimator.find_kernel", lambda photo, *_: wrong.to(photo.grey))
+        _, out, errors = run("deblur a.png -o b.png --kernel-size 31")
+    assert out == "1 left unchanged\n"
+    assert "no kernel was found" in errors[0]
+
+
+def test_alpha_and_a_mask_file_keep_pixels_out(run, tmp_path):
+    blurred, sharp, _ = shaken(160, 13)
+    mask = torch.ones(1, 1, 160, 160)
+    mask[..., 110:, 100:] = 0
+    save(torch.cat((blurred * mask, mask), 1), tmp_path / "cutout.png")
+    save(blurred * mask, tmp_path / "plain.png")
+    save(mask, tmp_path / "mask.png")
+    assert run("deblur cutout.png -o a.png")[1] == "1 restored\n"
+    assert run("deblur plain.png -o b.png --mask mask.png")[0] == 0
+    image = load(tmp_path / "b.png")
+    assert torch.equal(load(tmp_path / "a.png")[:, :3], image)
+    assert not (image * (1 - mask)).any()
+    assert gain(image.where(mask > 0, blurred), blurred, sharp) > 3
+
+
+def test_every_band_of_a_float_file_is_restored_and_its_gaps_stay(run, tmp_path):
+    blurred, sharp, _ = (x[:, :2] for x in shaken(128, 11))
+    samples = 900 * blurred[0].permute(1, 2, 0).numpy()
+    samples[5, 5] = np.nan
+    tifffile.imwrite(tmp_path / "a.tif", samples, photometric="minisblack", planarconfig="contig")
+    assert run("deblur a.tif -o b.tif --kernel-size 11")[:2] == (0, "1 restored\n")
+    image = torch.from_numpy(tifffile.imread(tmp_path / "b.tif")).permute(2, 0, 1)[None] / 900
+    assert image.isnan().sum() == 2
+    assert gain(*(x.transpose(0, 1) for x in (image.nan_to_num(), blurred, sharp))) > 3
+
+
+def test_a_field_is_saved_drawn_and_used_again(run, tmp_path):
+    field = shake_kernels(4, 9, seed=3).view(1, 2, 2, 9, 9)
+    save(blur(photo(128), field), tmp_path / "a.png")
+    np.save(tmp_path / "k.npy", field[0])
+    assert run("deblur a.png -o b.png --kernel k.npy --save-kernel k.png --report r.png")[0] == 0
+    assert run("deblur a.png -o c.png --kernel k.png")[0] == 0
+    assert gain(load(tmp_path / "c.png"), load(tmp_path / "a.png"), photo(128)) > 1
+    report, after = load(tmp_path / "r.png"), load(tmp_path / "b.png")
+    torch.testing.assert_close(report[..., -136:-8, 152:280], after, atol=0.005, rtol=0)
+
+
+def test_new_formats_are_done_and_the_unsupported_are_counted(run, tmp_path):
+    with Image.open(small(tmp_path / "in/a.png")) as image:
+        image.save(tmp_path / "in/b.avif")
+    for name in ("c.CR3", "d.nef"):
+        (tmp_path / "in" / name).write_bytes(b"II*\0")
+    assert run(f"deblur in -o out {QUICK}")[:2] == (0, "2 restored, 2 not supported (.cr3 .nef)\n")
+
+
+def test_a_batch_is_halved_when_memory_runs_out(run, tmp_path, monkeypatch):
+    for seed in range(3):
+        small(tmp_path / f"in/{seed}.png", seed)
+    deblur = PMPDeblur.deblur
+
+    def one_at_most(self, blurred, mask):
+        if len(blurred) > 1:
+            raise torch.OutOfMemoryError
+        return deblur(self, blurred, mask)
+
+    monkeypatch.setattr(PMPDeblur, "deblur", one_at_most)
+    assert run(f"deblur in -o out {QUICK}") == (0, "3 restored\n", [])
+
+
+def test_more_processes_than_gpus_is_an_error_at_the_start(run, tmp_path, monkeypatch):
+    small(tmp_path / "a.png")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    assert "--nproc-per-node 1" in run("deblur a.png -o b.png --device cuda")[2][0]
+
+
+def test_the_bar_moves_within_a_photo():
+    layer, shares = PMPDeblur(7, "fast"), []
+    layer.estimator.register_forward_pre_hook(lambda *_: shares.append(bar.share))
+    layer.deconvolver.register_forward_pre_hook(lambda *_: shares.append(bar.share))
+    with PhotoBar(layer, 1, hidden=True) as bar:
+        bar.start(1)
+        layer(shaken(48, 7)[0])
+    assert 0 == shares[0] < shares[1] < bar.share < 1

@@ -1,9 +1,15 @@
+import re
+from pathlib import Path
+
 import pytest
 import torch
 
+import torchpmp
 from tests.scenes import photo, save, shaken
 from torchpmp import PMPDeblur, load_weights
-from torchpmp.training import _loop
+from torchpmp._weights import read_weights
+from torchpmp.functional._photometry import luma
+from torchpmp.training import PairedPhotos, _loop, image_loss
 
 TRAIN = (
     "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
@@ -23,15 +29,15 @@ def gains(layer):
 
 def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
     assert run(f"{TRAIN} -o whole")[0] == 0
-    rate = _loop._learning_rate
+    descend = _loop.descend
 
-    def die_at_step_3(step, recipe):
-        if step == 3:
+    def die_at_step_3(loss, optimisers, rate, done):
+        if done == 3 / 5:
             raise KeyboardInterrupt
-        return rate(step, recipe)
+        descend(loss, optimisers, rate, done)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_loop, "_learning_rate", die_at_step_3)
+        patch.setattr(_loop, "descend", die_at_step_3)
         assert run(f"{TRAIN} -o parts")[0] == 130
     assert "another seed" in run(f"{TRAIN} -o parts --seed 5")[2][0]
     status, _, errors = run(f"{TRAIN} -o parts")
@@ -63,7 +69,7 @@ def test_the_kernel_network_is_trained_alone(run, tmp_path):
 
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
     # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
-    line = f"{TRAIN} --set network_steps=0"
+    line = f"{TRAIN} --set network_steps=0 --set finishing_network=false"
     assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
     result = torchrun(f"{line} -o two --batch-size 1")
     assert result.returncode == 0, result.stderr
@@ -87,3 +93,36 @@ def test_mistakes_get_one_line(run, tmp_path, line, words):
     status, _, errors = run(line)
     assert (status, len(errors)) == (1, 1)
     assert words in errors[0]
+
+
+@pytest.mark.parametrize("part", ["all", "deconvolver"])
+@pytest.mark.parametrize("with_kernels", [False, True])
+def test_own_pairs_train_and_the_score_is_the_users(run, tmp_path, part, with_kernels):
+    blurred, sharp, kernel = shaken(40, 7)
+    for name in "ab":
+        save(blurred, tmp_path / f"pairs/blurred/{name}.png")
+        save(sharp, tmp_path / f"pairs/sharp/{name}.tif")
+        if with_kernels:
+            save(kernel / kernel.max(), tmp_path / f"pairs/kernels/{name}.png")
+    status, out, _ = run(f"{TRAIN.replace('photos', 'pairs')} -o w --part {part}")
+    assert status == 0
+    pair = PairedPhotos(tmp_path / "pairs", 40, 7)[0]
+    assert pair.kernel.sum().item() == pytest.approx(with_kernels)
+    layer = load_weights(tmp_path / "w")
+    assert any(value.any() for value in gains(layer).values())
+    error = image_loss(luma(layer(pair.blurred[None]).clamp_max(1)), luma(pair.sharp[None]), 2)
+    assert float(re.search(r"([\d.]+) dB", out)[1]) == pytest.approx(
+        -10 * error.log10().item(), abs=0.05
+    )
+
+
+def test_rebuild_makes_every_shipped_file_and_does_nothing_twice(run, tmp_path):
+    assert run("rebuild photos -o w --effort 1e-4")[0] == 0
+    for shipped in (Path(torchpmp.__file__).parent / "weights").iterdir():
+        (built, _), (expected, _) = (
+            read_weights(tmp_path / "w" / shipped.name),
+            read_weights(shipped),
+        )
+        assert {k: v.shape for k, v in built.items()} == {k: v.shape for k, v in expected.items()}
+    assert "--overwrite" in run("rebuild photos -o w --effort 1e-4")[2][0]
+    assert run("rebuild photos -o w --effort 1e-4 --overwrite")[::2] == (0, [])

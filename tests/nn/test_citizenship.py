@@ -5,10 +5,13 @@ import pytest
 import torch
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchpmp
 from tests.scenes import gain, shaken
 from torchpmp import PMPDeblur
+from torchpmp.nn._convolution import _without_tf32
 
 
 @pytest.fixture
@@ -87,6 +90,7 @@ def test_global_random_state_is_left_alone(blurred):
     "settings",
     [
         {},
+        {"field_cells": 2},
         {"region_size": 32, "deconvolution": "saturated", "smoothness": 25},
         {"prior": "dark_channel", "latent_solver": "half_quadratic", "alternations": 1},
     ],
@@ -163,3 +167,64 @@ def test_one_pass_gives_image_kernel_and_confidence(device):
     assert result.confidence.round().tolist() == [1, 0]
     assert torch.equal(result.confidence, torchpmp.confidence(batch, kernel))
     assert torch.equal(pickle.loads(pickle.dumps(result)).confidence, result.confidence)
+
+
+class Record(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.from_host, self.convolutions = [], []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        if any(x.device.type == "cpu" and x.ndim for x in given) or "lift_fresh" in str(operation):
+            self.from_host.append(operation)
+        if "convolution.default" in str(operation):
+            self.convolutions.append((str(operation), args[-1]))
+        return operation(*args, **(kwargs or {}))
+
+
+def test_a_moved_layer_copies_nothing_from_the_host(preset):
+    """On "meta", since a backward pass on fake CUDA tensors needs a driver."""
+    options = {"alternations": 1, "penalty_steps": 2, "field_cells": 2, "kernel_steps": 2}
+    layer = PMPDeblur(9, preset, True, **options).to("meta")
+    blurred = torch.empty(2, 3, 64, 60, device="meta", requires_grad=True)
+    with Record() as record:
+        layer(blurred).sum().backward()
+    assert not record.from_host
+    assert blurred.grad.shape == blurred.shape
+
+
+def test_the_layer_builds_and_runs_under_another_default_device(absent_device):
+    with FakeTensorMode(), torch.device(absent_device), torch.no_grad(), Record() as record:
+        layer = PMPDeblur(9, pretrained=False, alternations=1, penalty_steps=1, kernel_steps=1)
+        assert layer(torch.rand(1, 3, 40, 40)).device.type == absent_device
+    assert {value.device.type for value in layer.state_dict().values()} == {absent_device}
+    assert absent_device != "cuda" or set(record.convolutions) == {
+        ("aten._convolution.default", False)
+    }
+
+
+def test_convolutions_without_tf32_are_torchs_own(device):
+    features, filters = torch.rand(1, 4, 9, 9, device=device), torch.rand(4, 4, 3, 3, device=device)
+    for transposed, usual in ((False, torch.conv2d), (True, torch.conv_transpose2d)):
+        expected = usual(features.double(), filters.double(), None, 2, 1).float()
+        torch.testing.assert_close(
+            _without_tf32(features, filters, 2, 1, 1, transposed=transposed), expected
+        )
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="a CUDA graph needs a GPU")
+@torch.no_grad()
+def test_a_cuda_graph_captures_a_call_with_a_given_size():
+    layer, (first, second) = (
+        PMPDeblur(11).cuda(),
+        (shaken(seed=s, device="cuda")[0] for s in (5, 6)),
+    )
+    with torch.cuda.stream(torch.cuda.Stream()):
+        expected = layer(second)  # also makes the FFT plans, which a capture may not
+    torch.cuda.synchronize()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        image = layer(first)
+    first.copy_(second)
+    graph.replay()
+    torch.testing.assert_close(image, expected, atol=1e-2, rtol=0)

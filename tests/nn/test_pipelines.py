@@ -198,6 +198,7 @@ def test_the_advice_for_a_pillow_image_works():
     assert torchpmp.deblur(convert(picture)).image.shape == (3, 20, 20)
 
 
+@pytest.mark.filterwarnings("ignore:non_blocking_transfers")
 def test_deepinv_scores_the_layer():
     import deepinv
 

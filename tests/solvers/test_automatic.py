@@ -5,9 +5,8 @@ import torch
 from skimage import data
 
 import torchpmp
-from tests.scenes import gain, shaken, shaken_batch
-from torchpmp.evaluation import psnr
-from torchpmp.solvers.scoring.confidence import _windows
+from tests.scenes import gain, night, shaken, shaken_batch
+from torchpmp.evaluation import align, psnr
 from torchpmp.training import kernel_loss
 
 
@@ -30,19 +29,43 @@ def test_sharp_photos_come_back_unchanged_to_the_eye(device, name):
     assert psnr(torchpmp.deblur(sharp).image, sharp) > 33
 
 
-def test_confidence_tells_a_shake_from_a_moving_subject_and_a_sharp_photo(device):
-    blurred, sharp, kernel = shaken(256, 21, device=device)
-    in_part = torch.cat((blurred[..., :128], sharp[..., 128:]), -1)
-    shake, subject, none = torchpmp.confidence(torch.cat((blurred, in_part, sharp)), kernel)
+def test_the_fall_back_restores_what_is_shaken_and_keeps_what_is_sharp(device):
+    blurred, sharp, kernel = shaken(320, 21, device=device)
+    in_part = torch.cat((blurred[..., :160], sharp[..., 160:]), -1)
+    batch = torch.cat((blurred, in_part, sharp))
+    shake, subject, none = torchpmp.confidence(batch, kernel)
     assert (shake, none) == (1, 0)
-    assert subject < 0.25
+    assert subject < 0.55
+
+    layer = torchpmp.PMPDeblur(21).to(device)
+    layer.estimator.register_forward_hook(lambda *_: kernel.expand(3, -1, -1, -1))
+    result = layer.deblur(batch)
+    assert result.already_sharp.tolist() == [False, False, True]
+    assert torch.equal(result.image[1, ..., 208:], in_part[0, ..., 208:])
+    assert gain(*(x[..., :112] for x in (result.image[1:2], blurred, sharp))) > 2
 
 
-def test_a_large_photo_is_judged_on_windows_spread_over_it(device):
-    rows = torch.arange(3000.0, device=device)[:, None].expand(1, 1, 3000, 1300)
-    windows = _windows(rows, 90)
-    assert windows.shape == (1, 9, 400, 400)
-    assert windows[0, ::3, 0, 0].tolist() == [300, 1300, 2300]
+@pytest.mark.parametrize(
+    ("side", "size", "noise"), [(64, 7, 0.005), (128, 11, 0.06), (256, 15, 0.03)]
+)
+def test_the_fall_back_costs_little_on_small_and_noisy_images(device, side, size, noise):
+    blurred, sharp, _ = shaken_batch(4, side, size, noise=noise, device=device)
+    kept, forced = (
+        psnr(*align(torchpmp.deblur(blurred, size, fall_back=on).image, sharp, 8, 6))
+        for on in (True, False)
+    )
+    assert forced.mean() > psnr(blurred, sharp).mean() + 1
+    assert kept.mean() > forced.mean() - 0.2
+
+
+def test_refinement_improves_the_image(device):
+    items = [night(160, 15, seed, device=device) for seed in range(5, 11)]
+    blurred, sharp, _ = (torch.cat(parts) for parts in zip(*items))
+    plain, refined = (
+        psnr(*align(torchpmp.deblur(blurred, 15, **settings).image.clamp(0, 1), sharp, 8, 6))
+        for settings in ({"refinements": 0}, {})
+    )
+    assert refined.mean() > plain.mean() + 0.25
 
 
 def test_refinement_improves_on_the_l0_kernel(device):

@@ -1,29 +1,58 @@
 """Judging kernels without the truth, and the levels on which they are predict_errorsd."""
 
+import pytest
 import torch
-from torchpmp.solvers.scoring.error_prediction import predicted_errors
 
 import torchpmp
-from tests.scenes import shaken_batch
-from torchpmp.functional._kernels import identity_like, normalise
-from torchpmp.functional._resampling import zoom
-from torchpmp.nn._network import predict_errors
+from tests.scenes import gain, night, photo, shaken, shaken_batch, through_a_camera
+from torchpmp import Settings
+from torchpmp.functional._kernels import identity_like
+from torchpmp.nn._scorer import ScoringNetwork
 from torchpmp.solvers.description import describe
-from torchpmp.solvers.scoring.selection import TRIAL_SCALE, best_start
+from torchpmp.solvers.kernel.trails import trail_kernel
+from torchpmp.solvers.scoring.selection import best_of
+from torchpmp.training import kernel_loss, shake_kernels
+
+AUTO = Settings(tone_curve="auto")
 
 
 def test_each_image_picks_its_own_kernel_among_wrong_ones(device):
-    blurred, _, kernels = shaken_batch(3, 192, 21, device=device)
-    true = normalise(zoom(kernels, TRIAL_SCALE, 13))
-    rivals = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
-    assert torch.equal(best_start(describe(blurred), torch.cat(rivals), predict_errors), true)
-
-
-def test_the_verdict_expects_more_error_of_a_wrong_kernel(device):
     blurred, _, true = shaken_batch(3, 192, 21, device=device)
-    right, wrong = predicted_errors(describe(blurred), [true, true.roll(1, 0)], 1, predict_errors)
-    assert (right[:, 0] < right[:, 1]).all()
-    assert (right[:, 0] < wrong[:, 0]).all()
+    rivals = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
+    assert torch.equal(best_of(ScoringNetwork(), describe(blurred, AUTO), rivals).kernel, true)
+
+
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "camera"])
+def test_pairs_that_differ_in_the_curve_alone_get_their_own(device, name):
+    lab, sharp, kernel = shaken(192, 17, name=name)
+    both = torch.cat((lab, through_a_camera(sharp**2.2, kernel)[0])).to(device)
+    chosen = torchpmp.deconvolve(both, kernel.to(device))
+    for index, gamma in enumerate((1, 2.2)):
+        stated = torchpmp.deconvolve(both, kernel.to(device), tone_curve=gamma)
+        torch.testing.assert_close(chosen[index], stated[index], atol=5e-3, rtol=0)
+
+
+def test_a_trail_is_read_as_the_kernel(device):
+    blurred, _, true = night(device=device)
+    found = trail_kernel(describe(blurred, AUTO), 19)
+    others = torch.cat(
+        (identity_like(true), true.flip(2, 3), true.mT, shake_kernels(1, 19).to(device))
+    )
+    assert kernel_loss(found, true) < 0.5 * kernel_loss(others, true.expand_as(others)).min()
+
+
+def test_night_shots_are_restored_with_no_option(device):
+    blurred, sharp, _ = (
+        torch.cat(x) for x in zip(*(night(seed=s, device=device) for s in (5, 6, 7)))
+    )
+    assert gain(torchpmp.deblur(blurred).image, blurred, sharp) > 4
+
+
+def test_the_estimate_is_indifferent_to_exposure(device):
+    kernel, light = shake_kernels(1, 15, seed=5), photo(192) ** 2.2
+    for exposure in (1, 0.1):
+        blurred, sharp = (x.to(device) for x in through_a_camera(exposure * light, kernel, 0.001))
+        assert gain(torchpmp.deblur(blurred, 15).image, blurred, sharp) > 5
 
 
 def test_the_window_is_wider_until_the_finest_level(device):

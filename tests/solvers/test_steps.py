@@ -112,7 +112,7 @@ def test_the_papers_schedule(device):
 def test_each_image_gets_its_own_busiest_region(device):
     image = torch.zeros(2, 3, 200, 300, device=device)
     image[0, :, 130:180, 220:270] = image[1, :, 10:60, 20:70] = torch.rand(50, 50, device=device)
-    region = describe(image).region(64).image
+    region = describe(image, Settings()).region(64).image
     assert region.shape == (2, 3, 64, 64)
     torch.testing.assert_close(region.sum((1, 2, 3)), image.sum((1, 2, 3)))
 
@@ -120,4 +120,4 @@ def test_each_image_gets_its_own_busiest_region(device):
 def test_lamps_are_highlights_and_white_paper_is_not(device):
     image = torch.full((2, 1, 40, 40), 0.2, device=device)
     image[0, :, 10:12, 10:12] = image[1, :, :30] = 1
-    assert describe(image).highlights.sum((1, 2, 3)).tolist() == [36, 0]
+    assert describe(image, Settings()).highlights().sum((1, 2, 3)).tolist() == [36, 0]

@@ -49,3 +49,28 @@ def test_losses_forgive_a_shift_and_nothing_else(device):
     assert image_loss(sharp + 0.01, sharp).item() == pytest.approx(1e-4, rel=1e-3)
     assert kernel_loss(torch.nn.functional.pad(kernel, (4, 0, 1, 3)), kernel) < 1e-4
     assert kernel_loss(other, kernel) > 2
+
+
+def test_a_list_of_strings_names_photos(folder):
+    assert ShakenPhotos([str(folder / "a.png")], 48, 9)[0].blurred.shape == (3, 48, 48)
+
+
+def test_a_camera_blurs_in_linear_light(folder):
+    def error(pair, gamma):
+        expected = torchpmp.blur(pair.sharp**gamma, pair.kernel).relu() ** (1 / gamma)
+        return (expected - pair.blurred)[:, 7:-7, 7:-7].square().mean()
+
+    pairs = list(ShakenPhotos(folder, 48, 15, length=12, **CLEAN | {"gamma": 1, "drawn": 1}))
+    assert sum(error(pair, 2.1) for pair in pairs) < 0.3 * sum(error(pair, 1) for pair in pairs)
+
+
+def test_a_roll_is_exact_only_near_the_centre(folder):
+    pairs = ShakenPhotos(folder, 96, 15, length=12, roll=1, **CLEAN)
+    errors = sum((torchpmp.blur(p.sharp, p.kernel) - p.blurred).square() for p in pairs)
+    assert errors[:, 40:56, 40:56].mean() < 0.3 * errors[:, 7:-7, 7:-7].mean()
+
+
+def test_still_photos_have_no_shake_and_some_a_moving_subject(folder):
+    pairs = list(ShakenPhotos(folder, 48, 9, length=20, still=1, **CLEAN))
+    assert all(pair.kernel[0, 4, 4] == 1 for pair in pairs)
+    assert 0 < sum(not torch.equal(pair.blurred, pair.sharp) for pair in pairs) < 12

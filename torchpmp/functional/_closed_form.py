@@ -72,7 +72,7 @@ class ImageStep:
         self, penalty: Tensor | float, damping: Tensor | float | None = None
     ) -> Callable[[Tensor], Tensor]:
         """The map from `pull` to F(I), where (kᵀk + β ∇ᵀ∇ + damping) I = kᵀB + β pull."""
-        penalty = torch.as_tensor(penalty, dtype=self._data.dtype, device=self._data.device)
+        penalty = penalty if isinstance(penalty, Tensor) else self._data.new_full((), penalty)
         denominator = torch.addcmul(self._kernel_power, penalty, self._differences_power)
         if damping is not None:
             denominator = denominator + damping

@@ -10,6 +10,7 @@ from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._borders import convolve
 from ._kernels import PLANE, fit_window, normalise
@@ -18,12 +19,33 @@ from ._resampling import positions, zoom
 
 def blur_by_field(image: Tensor, field: Tensor) -> Tensor:
     """Each pixel from its own kernel, with the image's edge pixels repeated outwards."""
-    blurred = torch.zeros_like(image)
+    if field.shape[1:3] == (1, 1):
+        return convolve(image, field[:, 0])
+    blurred = image.new_zeros(())
     rows, columns = (_cells(image, field, axis) for axis in (-2, -1))
     for (row, down, above), (column, across, aside) in product(rows, columns):
         cell = convolve(image[..., down, across], field[:, row, column, None])
-        blurred[..., down, across] += cell * (above[:, None] * aside)
+        blurred = blurred + _placed(cell * (above[:, None] * aside), down, across, image)
     return blurred
+
+
+def blur_adjoint(blurred: Tensor, field: Tensor) -> Tensor:
+    """The transpose of `torchpmp.blur`, for (B, 1, h, w) kernels or a field of them.
+
+    >>> blur_adjoint(torch.tensor([[[[3.0, 0.0, 0.0]]]]), torch.ones(1, 1, 1, 3) / 3).round().abs()
+    tensor([[[[2., 1., 0.]]]])
+    """
+    field = field if field.ndim == 5 else field[:, None]
+    _, transposed = torch.func.vjp(lambda image: blur_by_field(image, field), blurred)  # type: ignore[misc]
+    return transposed(blurred)[0]
+
+
+def _placed(part: Tensor, rows: slice, columns: slice, like: Tensor) -> Tensor:
+    """A part of an image at its place, among zeros."""
+    below, right = (
+        like.shape[i] - part.shape[i] - at.start for i, at in ((-2, rows), (-1, columns))
+    )
+    return pad(part, (columns.start, right, rows.start, below))
 
 
 def kernel_at(field: Tensor, down: float, right: float) -> Tensor:

@@ -15,14 +15,13 @@ _TAIL = 0.004  # of the mass, which may lie beyond a kernel's ends
 
 def identity_like(kernel: Tensor) -> Tensor:
     """Kernels that leave an image as it is."""
-    rows, columns = (offsets(length, kernel) == 0 for length in kernel.shape[-2:])
-    return (rows[:, None] & columns).to(kernel.dtype).expand_as(kernel)
+    return fit_window(kernel.new_ones(1, 1), *kernel.shape[-2:]).expand_as(kernel)
 
 
 def normalise(kernel: Tensor) -> Tensor:
     """Clamp at zero and scale to sum one. A kernel with nothing left becomes the identity."""
     kernel = kernel.relu()
-    kernel = kernel + (kernel.sum(PLANE, keepdim=True) < 1e-6) * identity_like(kernel)
+    kernel = identity_like(kernel).where(kernel.sum(PLANE, keepdim=True) < 1e-6, kernel)
     return kernel / kernel.sum(PLANE, keepdim=True)
 
 
@@ -39,10 +38,12 @@ def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> 
     masses = piece_masses(strong.detach())
     heaviest = masses == masses.amax(PLANE, keepdim=True)
     kept = strong * torch.where(heaviest, 1, reaches(masses, mass))
+    if not (isinstance(mass, Tensor) and mass.requires_grad):
+        return normalise(kept)
     # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
     # as a light piece of its own.
     faint = kernel.detach().relu() * (strong == 0)
-    gate = reaches(faint.clone(), mass)
+    gate = reaches(faint, mass)
     return normalise(kept) + faint * (gate - gate.detach())
 
 

@@ -12,10 +12,9 @@ def shrink(image: Tensor, scale: float) -> Tensor:
     """A Gaussian low-pass of σ = 0.5 / scale, cut at its 5% tails, then bilinear samples."""
     if scale == 1:
         return image
-    taps = _gaussian_taps(0.5 / scale)
-    # Made on the CPU first: torch 2.9 cannot fake a tensor made from a list on "meta".
-    weights = torch.tensor(taps, dtype=image.dtype, device="cpu").to(image.device)
-    spread = torch.arange(len(taps), device=image.device) - len(taps) // 2
+    count = _gaussian_width(0.5 / scale)
+    spread = torch.arange(count, device=image.device) - count // 2
+    weights = (-0.5 * (spread.to(image.dtype) * scale / 0.5).square()).softmax(0)
 
     def matrix(length: int) -> Tensor:
         places = positions(max(int((length - 1) * scale) + 1, 2), image)[:, None] / scale
@@ -23,7 +22,7 @@ def shrink(image: Tensor, scale: float) -> Tensor:
         for step, share in enumerate((1 - places.frac(), places.frac())):
             pixels = (places.long() + step + spread).clamp(0, length - 1)  # edges repeat
             rows.scatter_add_(1, pixels, share * weights)
-        return rows / sum(taps)
+        return rows
 
     return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
 
@@ -98,9 +97,9 @@ def _cubic(distance: Tensor) -> Tensor:
     return torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
 
 
-def _gaussian_taps(sigma: float) -> list[float]:
+def _gaussian_width(sigma: float) -> int:
     reach = math.ceil(4 * sigma)
     taps = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-reach, reach + 1)]
     tail = 0.05 * sum(taps)
     cut = sum(mass <= tail for mass in accumulate(taps))
-    return taps[cut : len(taps) - cut]
+    return len(taps) - 2 * cut

@@ -35,7 +35,7 @@ def keep_strong(gradients: Tensor, threshold: Tensor | float) -> Tensor:
 
     This overwrites `gradients`.
     """
-    return gradients.mul_(reaches(squared_magnitude(gradients.detach()), threshold))
+    return gradients.mul_(reaches(squared_magnitude(gradients.detach()), threshold, overwrite=True))
 
 
 def squared_magnitude(gradients: Tensor) -> Tensor:
@@ -44,11 +44,13 @@ def squared_magnitude(gradients: Tensor) -> Tensor:
     return (horizontal * horizontal).addcmul_(vertical, vertical)
 
 
-def reaches(magnitude: Tensor, threshold: Tensor | float) -> Tensor:
-    """One where `magnitude` is at least `threshold`, else zero. This may overwrite `magnitude`."""
+def reaches(magnitude: Tensor, threshold: Tensor | float, overwrite: bool = False) -> Tensor:
+    """One where `magnitude` is at least `threshold`, else zero."""
     if torch.is_grad_enabled() and isinstance(threshold, Tensor) and threshold.requires_grad:
         return _Step.apply(magnitude.detach(), threshold)
-    return magnitude.detach().ge_(threshold)
+    if overwrite:  # quicker, but not for `vmap`
+        return magnitude.detach().ge_(threshold)
+    return (magnitude >= threshold).to(magnitude.dtype)
 
 
 class _Step(torch.autograd.Function):

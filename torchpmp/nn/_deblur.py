@@ -1,5 +1,6 @@
 """The whole method as one module."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,18 +133,15 @@ class PMPDeblur(Configured):
 
     def _restore(self, described: Described, kernel: Tensor) -> tuple[Tensor, ...]:
         """The image, its field, the share restored, and whether it was sharp."""
-        batch, field = described.batch, kernel[:, None]
-        assessment = None
+        batch, assessment = described.batch, None
         if self.fall_back is not None or described.photo.gamma is None:
-            assessment = self._assess(described, field)
+            assessment = self._assess(described, kernel[:, None])
             described = described.under(assessment.gamma)
         with self._kernel_gradients():
-            field = self._field(described, kernel, assessment)
-        if field.shape[1:3] == (1, 1):
-            restored = call_part(self.deconvolver, described, kernel)
-        else:
-            restored = call_part(self.deconvolver, described, field)
-            assessment = assessment and self._assess(described, field)
+            field, assessment = self._field(described, kernel, assessment)
+        restored = call_part(
+            self.deconvolver, described, kernel if field.shape[1:3] == (1, 1) else field
+        )
         if not is_ours(self.deconvolver):
             restored = restored.where(described.photo.seen > 0, batch)
 
@@ -153,16 +151,22 @@ class PMPDeblur(Configured):
         image, share = self.fall_back(batch, restored, assessment)
         return image, field, share, assessment.is_sharp() & (share < 1)
 
-    def _field(self, described: Described, kernel: Tensor, uniform: Assessment | None) -> Tensor:
+    def _field(
+        self, described: Described, kernel: Tensor, uniform: Assessment | None
+    ) -> tuple[Tensor, Assessment | None]:
         cells, photo = self.settings.field_cells, described.photo
-        possible = isinstance(self.estimator, KernelEstimator) and is_ours(self.deconvolver)
-        if not possible or cells == 1 or (cells == "auto" and not self._measures_size()):
-            return kernel[:, None]
-        parts = self.estimator.parts(kernel)
-        if cells != "auto":
-            return find_field(photo, kernel, cells, parts)
-        uniform = uniform or self._assess(described, kernel[:, None])
-        return field_if_it_gains(photo, kernel, uniform, parts, partial(self._assess, described))
+        wanted = self._measures_size() if cells == "auto" else cells > 1
+        if not (
+            wanted and isinstance(self.estimator, KernelEstimator) and is_ours(self.deconvolver)
+        ):
+            return kernel[:, None], uniform
+        parts, assess = self.estimator.parts(kernel), partial(self._assess, described)
+        if cells == "auto":
+            return field_if_it_gains(
+                photo, kernel, uniform or assess(kernel[:, None]), parts, assess
+            )
+        field = find_field(photo, kernel, cells, parts)
+        return field, uniform and assess(field)
 
     def _assess(self, described: Described, field: Tensor) -> Assessment:
         return assess(self.scorer, described.photo, field, self.settings)
@@ -170,8 +174,8 @@ class PMPDeblur(Configured):
     def _measures_size(self) -> bool:
         return getattr(self.estimator, "kernel_size", None) == "auto"
 
-    def _kernel_gradients(self) -> torch.set_grad_enabled:
-        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.settings.detach_kernel)
+    def _kernel_gradients(self) -> AbstractContextManager[object]:
+        return torch.no_grad() if self.settings.detach_kernel else nullcontext()
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d
+from torch.nn.functional import avg_pool2d
 
 from ..functional._borders import crop_like, repeat_edges
 from ..solvers.image.linear_light import FINISH_CONTEXT, FINISH_INPUTS
+from ._convolution import conv2d, conv_transpose2d
 from ._network import Filters, channels_last, residual_blocks
 
 _HALF, _QUARTER, _EIGHTH = 24, 40, 56  # channels at each resolution

@@ -7,9 +7,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, conv_transpose2d, pad
+from torch.nn.functional import pad
 
 from ..solvers.kernel.features import FEATURES
+from ._convolution import conv2d, conv_transpose2d
 from ._state import State
 
 # Filters are stored this many times larger than they act. Adam moves every number by about its
@@ -134,5 +135,5 @@ def _plain_layout(inputs: int, blocks: int, outputs: int) -> Layout:
 def residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:
     for weight, spread in zip(weights, spreads):
         filters = weight.view(len(weight), -1, 3, 3)
-        features = conv2d(features.relu(), filters, None, 1, spread, spread).add_(features)
+        features = conv2d(features.relu(), filters, 1, spread, spread).add_(features)
     return features

@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, pad, silu
+from torch.nn.functional import avg_pool2d, pad, silu
 
 from .._presets import preset_weights
 from ..functional._borders import repeat_edges
 from ..solvers.scoring.probe import BLOCK, ERROR_FLOOR, MEASURES, TRAITS, Probe
+from ._convolution import conv2d
 from ._network import Filters, channels_last, residual_blocks
 
 _FINE, _COARSE, _WIDTH = 16, 32, 48
@@ -67,6 +68,6 @@ class ScoringNetwork(Filters):
         first = torch.cat((images - images.mean((2, 3), keepdim=True), 5 * residual), 1)
         padded = repeat_edges(planes, 1, 1, [BLOCK * count + 2 for count in blocks])
         features = conv2d(channels_last(padded), first, stride=2).relu()
-        features = conv2d(features, filters["second"].view(_COARSE, -1, 4, 4), None, 2, 1)
+        features = conv2d(features, filters["second"].view(_COARSE, -1, 4, 4), 2, 1)
         features = residual_blocks(features, [filters["third"]], (1,))
         return (avg_pool2d(features.abs(), BLOCK // 4) + 1e-3).log() / 1.5 + 2.5

@@ -17,33 +17,24 @@ from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import drop_faint_taps, fit_window
 from ..functional._resampling import positions
 from ..functional._thresholds import squared_magnitude
-from .coarse_to_fine import Parts, descend, last
+from .coarse_to_fine import Parts, descend, last, rescaled
 from .description import Description, working_reduction
 from .kernel.camera_path import fit_path, kernels_on_path
-from .schedule import Level
 from .scoring.fall_back import Assessment
 
-_LEVELS = 4
-_WINDOWS = 4  # along the longer side
-_KERNELS_A_WINDOW = 3.5
-_SMALLEST_WINDOW, _LARGEST_WINDOW = 96, 288
+_LEVELS = 3  # from half size on
+_WINDOW, _KERNELS_A_WINDOW, _MOST_WINDOWS = 256, 4, 4
 _FAINT = 0.02
 _AUTO_CELLS = 6
-_SMALLEST_SIDE, _SMALLEST_KERNEL = 300, 13
-_ROOM = 1.2
-_NEEDED_GAINS = (None, 0.0, None, 0.05)  # after each level, in the logarithm of the error
-
-
-def grid_for(photo: Description, cells: int) -> tuple[int, int]:
-    """Rows and columns of nearly square cells, with `cells` along the longer side."""
-    height, width = photo.grey.shape[-2:]
-    side = max(height, width) / cells
-    return max(round(height / side), 1), max(round(width / side), 1)
+_SMALLEST_SIDE, _SMALLEST_KERNEL = 384, 13  # for a field to be tried unasked
+_ROOM = 1.2  # the corners may move further than the centre
+_EARLY_HANDICAP = 0.05  # by which a field may trail while it is still coarse
+_NEEDED_GAIN = 0.03  # in the logarithm of the error
 
 
 def find_field(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Tensor:
-    """Each image's (B, rows, columns, n, n) field, from its one kernel and its tone curve."""
-    return deque(_at_full_size(photo, kernel, cells, parts), maxlen=1)[0]
+    """Each image's (B, rows, columns, n, n) field, with `cells` along the longer side."""
+    return deque(_fields(photo, kernel, cells, parts), maxlen=1)[0]
 
 
 def field_if_it_gains(
@@ -52,88 +43,81 @@ def field_if_it_gains(
     plain: Assessment,
     parts: Parts,
     assess: Callable[[Tensor], Assessment],
-) -> Tensor:
+) -> tuple[Tensor, Assessment]:
     """For one image, a field that the scorer prefers, or else its kernel as a 1×1 field.
 
-    The field is given up at the first level where it does not promise enough.
+    This reads values back from the device, to give a field up as soon as it falls behind.
     """
     uniform, size = kernel[:, None], kernel.shape[-1]
-    if min(photo.grey.shape[-2:]) < max(_SMALLEST_SIDE, 5 * size) or size < _SMALLEST_KERNEL:
-        return uniform
-    if plain.is_sharp():
-        return uniform
-    roomy = fit_window(kernel, *(int(_ROOM * size) | 1,) * 2)  # the corners may move further
-    for field, needed in zip(_at_full_size(photo, roomy, _AUTO_CELLS, parts), _NEEDED_GAINS):
-        if needed is not None and plain.error() - assess(field).error() < needed:
-            return uniform
-    return field
+    roomy = min(photo.grey.shape[-2:]) >= max(_SMALLEST_SIDE, 5 * size)
+    if not roomy or size < _SMALLEST_KERNEL or plain.is_sharp():
+        return uniform, plain
+    size = int(_ROOM * size) | 1
+    fields = _fields(photo, fit_window(kernel, size, size), _AUTO_CELLS, parts)
+    if assess(field := next(fields)).error() > plain.error() + _EARLY_HANDICAP:
+        return uniform, plain
+    field = deque((field, *fields), maxlen=1)[0]
+    varying = assess(field)
+    return (field, varying) if varying.error() < plain.error() - _NEEDED_GAIN else (uniform, plain)
 
 
-def _at_full_size(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Iterator[Tensor]:
-    size = kernel.shape[-1]
-    factor = working_reduction(photo, size, parts.settings)
-    kernel = reduce_field(kernel, factor)
+def _fields(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Iterator[Tensor]:
+    """The field after each level, enlarged to full size."""
+    size, settings = kernel.shape[-1], parts.settings
+    factor = working_reduction(photo, size, settings)
+    photo, kernel = photo.colourless().reduced(factor), reduce_field(kernel, factor)
     parts = parts.changed(
-        alternations=min(parts.settings.alternations, 4),
-        refinements=min(parts.settings.refinements, 2),
+        alternations=min(settings.alternations, 4), refinements=min(settings.refinements, 2)
     )
-    levels = parts.plan(kernel.shape[-1])
-    for scale, field in estimate_field(
-        photo.colourless().reduced(factor), kernel, cells, levels, parts
-    ):
-        yield enlarge_field(field, factor / scale, size)
-
-
-def estimate_field(
-    photo: Description, kernel: Tensor, cells: int, levels: list[Level], parts: Parts
-) -> Iterator[tuple[float, Tensor]]:
-    """The scale and the (B, rows, columns, n, n) field after each level. The last is the answer."""
-    (count, _, height, width), grid = photo.grey.shape, grid_for(photo, cells)
-    side = min(max(height, width) // _WINDOWS * 9 // 8, _LARGEST_WINDOW)
-    side = max(side, int(_KERNELS_A_WINDOW * kernel.shape[-1]), _SMALLEST_WINDOW)
-    shape = min(side, height), min(side, width)
-    rows, columns = (max(each, 2) for each in grid_for(photo, _WINDOWS))
-    top, left = _mesh(
-        _spaced(height - shape[0], rows, kernel), _spaced(width - shape[1], columns, kernel)
-    )
-    corners = (corner.long().expand(count, -1) for corner in (top, left))
-    windows = photo.colourless().windows(*corners, shape)  # type: ignore[call-arg]
-
-    def from_centre(down: Tensor, right: Tensor) -> Tensor:
-        return (
-            torch.stack((down - height / 2, right - width / 2), 1) * 2 / math.hypot(height, width)
-        )
-
-    seen_at = from_centre(top + shape[0] / 2, left + shape[1] / 2)
-    centres = (
-        (positions(n, kernel) + 0.5) * length / n for n, length in zip(grid, (height, width))
-    )
-    wanted_at = from_centre(*_mesh(*centres))
-    evidence = _evidence(windows).view(count, -1, 1, 1)
+    windows, seen_at = _windows(photo, kernel)
+    grid, wanted_at = _cells(photo, cells)
+    evidence = _evidence(windows).view(len(kernel), -1, 1, 1)
 
     kernels, scale = kernel.expand(-1, len(seen_at), -1, -1), 1.0
-    for level in levels[-_LEVELS:]:
-        scale, found, _ = last(
-            descend(windows, kernels.flatten(0, 1)[:, None], scale, [level], parts)
-        )
-        poses = fit_path(found.view(count, -1, *found.shape[-2:]), seen_at, evidence)
+    for level in parts.plan(kernel.shape[-1])[-_LEVELS:]:
+        kernels, scale = rescaled(kernels, scale, level), level.scale
+        found = last(descend(windows, kernels.flatten(0, 1)[:, None], scale, [level], parts)).kernel
+        poses = fit_path(found.view_as(kernels), kernels, seen_at, evidence)
         kernels = kernels_on_path(poses, seen_at, level.kernel_size)
         field = drop_faint_taps(kernels_on_path(poses, wanted_at, level.kernel_size), _FAINT)
-        yield scale, field.unflatten(1, grid)
+        yield enlarge_field(field.unflatten(1, grid), factor / scale, size)
 
 
-def _spaced(room: int, count: int, like: Tensor) -> Tensor:
-    return (positions(count, like) * room / (count - 1)).floor()
+def _windows(photo: Description, kernel: Tensor) -> tuple[Description, Tensor]:
+    """Windows that cover the photo, as one batch, and their places."""
+    sides, starts = [], []
+    for length in photo.grey.shape[-2:]:
+        side = min(max(_WINDOW, _KERNELS_A_WINDOW * kernel.shape[-1]), -(-length * 3 // 5))
+        count = min(max(round(length / side + 0.2), 2), _MOST_WINDOWS)
+        sides.append(max(side, min(kernel.shape[-1], length)))
+        starts.append((positions(count, kernel) * (length - sides[-1]) / (count - 1)).floor())
+    top, left = (each.flatten().long().expand(len(kernel), -1) for each in _mesh(*starts))
+    places = _places(photo, *(start + side / 2 for start, side in zip(starts, sides)))
+    return photo.windows(top, left, (sides[0], sides[1])), places
 
 
-def _mesh(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    down, right = torch.meshgrid(rows, columns, indexing="ij")
-    return down.flatten(), right.flatten()
+def _cells(photo: Description, cells: int) -> tuple[list[int], Tensor]:
+    """Rows and columns of nearly square cells, and the places of their centres."""
+    shape = photo.grey.shape[-2:]
+    grid = [max(round(cells * length / max(shape)), 1) for length in shape]
+    centres = ((positions(n, photo.grey) + 0.5) * length / n for n, length in zip(grid, shape))
+    return grid, _places(photo, *centres)
+
+
+def _places(photo: Description, rows: Tensor, columns: Tensor) -> Tensor:
+    """Each row with each column, from the centre, and with the corners at distance one."""
+    height, width = photo.grey.shape[-2:]
+    places = torch.stack(_mesh(rows - height / 2, columns - width / 2), -1).flatten(0, 1)
+    return places * 2 / math.hypot(height, width)
+
+
+def _mesh(rows: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
+    return torch.meshgrid(rows, columns, indexing="ij")
 
 
 def _evidence(windows: Description) -> Tensor:
     """How far each window's edges stand above its noise, from 0 to 1."""
     small = windows.reduced(2)
     energy = squared_magnitude(inner_differences(small.grey.detach()))[:, :, 0]
-    energy = (energy * small.seen[..., :-1, :-1]).mean((2, 3), keepdim=True)
+    energy = (energy * small.seen[..., :-1, :-1]).sum((2, 3), keepdim=True) / small.seen[0].numel()
     return energy / (energy + 40 * small.noise.detach().square() + 2e-4) + 1e-3

@@ -17,6 +17,7 @@ from ..unrolling import Network
 from .admm import AdmmStep, Exposure, deconvolve_admm
 
 FINISH_INPUTS, FINISH_CONTEXT = 8, 6
+_COLOUR_ERROR = 0.06
 _DARK = 0.02  # light in which a colour can no longer be told
 
 
@@ -45,6 +46,7 @@ def deconvolve_light(
         hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
         tint = hue * (sharp.relu() + _DARK)
         missing = (chroma - convolve(tint, kernel)) * visible
+        missing = _COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh()  # more comes of clipping
         detail = deconvolve_admm(missing, kernel, chroma_steps, recompute=recompute)
         restored = to_values(merge_colour(sharp, tint), gamma)
         restored = restored + merge_colour(torch.zeros_like(sharp), detail)

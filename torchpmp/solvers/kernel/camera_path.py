@@ -12,45 +12,46 @@ from torch import Tensor
 from ...functional._alignment import best_shift
 from ...functional._fourier import fast_size, from_spectrum, to_spectrum
 from ...functional._kernels import PLANE, centre_of_mass, fit_window, normalise
-from ...functional._resampling import offsets, translate
+from ...functional._resampling import offsets, soften, translate
 
 _ROLL = 0.3  # of the window: the most that a roll moves the corners, each way
 _MOST_ANGLES = 12  # each way
-_ROUNDS, _STEPS = 3, 12
-_SHARPENING = 1.03  # a path is a curve, and a few views alone would leave it smeared
+_ROUNDS, _STEPS = 4, 7
+_STRICTNESS = 8
+_SHARPENING = 1.07  # a path is a curve, and a few views alone would leave it smeared
 
 
-def fit_path(kernels: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
+def fit_path(kernels: Tensor, expected: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
     """(B, angles, m, m) poses that explain (B, cells, n, n) kernels.
 
     `places` are (cells, 2): down and right of the centre, with the corners at distance one. A
-    kernel counts by its `evidence`, (B, cells, 1, 1), and less the more it disagrees with the rest.
+    kernel counts by its `evidence`, (B, cells, 1, 1); and less, the further it has strayed from
+    what was `expected` and the more it disagrees with the rest.
     """
     size = kernels.shape[-1]
     side = fast_size(size + 2 * _reach(size) + 2)
-    views = fit_window(kernels, side, side)
-    # Without a shift of their own, all have their mass at the origin.
-    views = translate(views, *(-offset for offset in centre_of_mass(views))).relu()
+    views, expected = (_centred(fit_window(each, side, side)) for each in (kernels, expected))
+    rough = (soften(each.detach(), size / 20) for each in (views, expected))
+    weights = evidence = evidence * _cosine(*rough) ** _STRICTNESS
     moves = _moves(places, size, side)
 
     def back(images: Tensor) -> Tensor:
         spectra = torch.einsum("bcyx,cayx->bayx", to_spectrum(images), moves.conj())
         return from_spectrum(spectra, (side, side)).relu()
 
-    weights = evidence
-    poses = back(weights * views)
+    angles = torch.linspace(-3, 3, moves.shape[1], dtype=views.dtype, device=views.device)
+    poses = back(weights * views) * (-0.5 * angles[:, None, None].square()).exp()
     for _ in range(_ROUNDS):
         target = back(weights * views)
         for _ in range(_STEPS):  # multiplicative steps to the non-negative least squares
             explained = back(weights * _project(poses, moves))
-            floor = 1e-4 * explained.amax((1, 2, 3), keepdim=True) + 1e-12
+            floor = 1e-4 * explained.amax((1, 2, 3), keepdim=True) + 1e-20
             poses = (poses * target / (explained + floor)).clamp_min(1e-12) ** _SHARPENING
             poses = poses / poses.sum((1, 2, 3), keepdim=True)
         model = _project(poses, moves)
         flat = (part.detach().flatten(0, 1)[:, None] for part in (model, views))
-        shifts = (shift.view_as(evidence) for shift in best_shift(*flat))
-        views = translate(views, *shifts).relu()
-        weights = evidence * _cosine(model, views).detach() ** 4
+        views = translate(views, *(shift.view_as(evidence) for shift in best_shift(*flat))).relu()
+        weights = evidence * _cosine(model, views).detach() ** _STRICTNESS
     return poses
 
 
@@ -58,6 +59,11 @@ def kernels_on_path(poses: Tensor, places: Tensor, size: int) -> Tensor:
     """The (B, cells, size, size) kernels at any `places`."""
     kernels = _project(poses, _moves(places, size, poses.shape[-1]))
     return normalise(fit_window(kernels, size, size))
+
+
+def _centred(kernels: Tensor) -> Tensor:
+    """With their mass at the origin, the kernels of one path are in register."""
+    return translate(kernels, *(-offset for offset in centre_of_mass(kernels))).relu()
 
 
 def _project(poses: Tensor, moves: Tensor) -> Tensor:

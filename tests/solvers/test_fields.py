@@ -1,0 +1,108 @@
+"""Kernels that vary across the frame, and photos that are solved on a smaller copy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torchpmp
+from tests.scenes import gain, photo, rolled, shaken
+from torchpmp.functional import blur_adjoint
+from torchpmp.functional._fields import enlarge_field, reduce_field
+from torchpmp.functional._kernels import centre_of_mass
+from torchpmp.solvers import description
+from torchpmp.solvers.kernel.camera_path import fit_path, kernels_on_path
+from torchpmp.training import kernel_loss, shake_kernels
+
+
+def random_field(*shape):
+    field = torch.rand(shape, dtype=torch.float64)
+    return field / field.sum((3, 4), keepdim=True)
+
+
+@pytest.mark.parametrize("grid", [(1, 1), (1, 3), (3, 2), (5, 7)])
+def test_blur_matches_a_loop_over_pixels(device, grid):
+    image, field = torch.rand(2, 1, 13, 17, dtype=torch.float64), random_field(2, *grid, 3, 5)
+    padded, expected = np.pad(image[:, 0], ((0, 0), (1, 1), (2, 2)), "edge"), np.zeros((2, 13, 17))
+    for index, y, x in np.ndindex(expected.shape):
+        place = (y + 0.5) / 13 * grid[0] - 0.5, (x + 0.5) / 17 * grid[1] - 0.5
+        where = np.broadcast_arrays(*place, *np.indices((3, 5)))
+        kernel = ndimage.map_coordinates(field[index], where, order=1, mode="nearest")
+        expected[index, y, x] = (kernel[::-1, ::-1] * padded[index, y : y + 3, x : x + 5]).sum()
+    np.testing.assert_allclose(
+        torchpmp.blur(image.to(device), field.to(device))[:, 0].cpu(), expected
+    )
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 5, 3), (2, 3, 2, 5, 3)])
+def test_the_adjoint_identity(device, shape):
+    x, y = torch.rand(2, 2, 3, 14, 11, dtype=torch.float64, device=device)
+    field = torch.rand(shape, dtype=torch.float64, device=device)
+    torch.testing.assert_close(
+        (torchpmp.blur(x, field) * y).sum(), (x * blur_adjoint(y, field)).sum()
+    )
+
+
+@pytest.mark.parametrize("function", [torchpmp.blur, torchpmp.deconvolve])
+def test_gradients_reach_image_and_field(device, function):
+    blurred = shaken(64, 5, noise=0.01, name="camera")[0].double()
+    inputs = [x.to(device).requires_grad_() for x in (blurred, random_field(1, 2, 2, 3, 3))]
+    assert torch.autograd.gradcheck(function, inputs, eps=1e-8, fast_mode=True, nondet_tol=1e-9)
+
+
+def test_a_field_of_one_kernel_leaves_no_seam(device):
+    blurred, _, kernel = shaken(256, device=device)
+    whole, cells = (
+        torchpmp.deconvolve(blurred, taps, tone_curve=1)
+        for taps in (kernel, kernel[:, None].expand(1, 3, 3, -1, -1))
+    )
+    assert 0 < (cells - whole)[..., 20:-20, 20:-20].abs().max() < 0.03
+
+
+def test_a_path_is_found_from_its_kernels_and_fills_a_gap(device):
+    places = torch.cartesian_prod(*[torch.tensor([-0.5, 0, 0.5])] * 2)
+    times, true = torch.linspace(-1, 1, 200), torch.zeros(9, 31, 31)
+    for kernel, (down, right) in zip(true, places):
+        y, x = 8 * (times**2 - 1 / 3) + 6 * times * right, 7 * times - 6 * times * down
+        spots = ((torch.arange(31) - 15 - at[:, None]).square().neg().exp() for at in (y, x))
+        kernel += torch.einsum("ty,tx->yx", *spots)
+    true = (true / true.sum((1, 2), keepdim=True)).to(device)
+    seen, places = true.clone(), places.to(device)
+    seen[2] = shake_kernels(1, 31, seed=1)[0, 0]  # a window that went astray
+    poses = fit_path(seen[None], true[4].expand(1, 9, -1, -1), places, true.new_ones(1, 9, 1, 1))
+    found = kernels_on_path(poses, places, 31)[0]
+    errors, uniform = (
+        kernel_loss(k[:, None], true[:, None]) for k in (found, true[4].expand_as(true))
+    )
+    assert errors.mean() < 0.25 * uniform.mean()
+    assert errors[2] < 0.5 * uniform[2]
+
+
+def test_a_rolled_photo_gets_a_field_and_a_plain_shake_does_not(device):
+    blurred, sharp = (x.to(device) for x in rolled())
+    plain = shaken(448, 21, name="camera", device=device)[0]
+    result = torchpmp.deblur(torch.cat((blurred, plain)))
+    assert (
+        gain(result.image[:1], blurred, sharp)
+        > gain(torchpmp.deblur(blurred, field_cells=1).image, blurred, sharp) + 1
+    )
+    assert result.field.shape[:3] == (2, 6, 6)
+    assert result.kernel.shape == (2, 1, *result.field.shape[-2:])
+    assert torch.cat(centre_of_mass(result.field[0])).abs().max() < 0.7  # no drift
+    assert torch.equal(result.field[1, 0, 0], result.field[1, -1, -1])
+
+
+def test_a_kernel_survives_enlarging_and_reducing(device):
+    kernel = shake_kernels(4, 21, seed=2).to(device)
+    assert kernel_loss(reduce_field(enlarge_field(kernel, 4, 83), 4), kernel).max() < 0.3
+
+
+def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monkeypatch):
+    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 200**2)
+    sharp, kernel = photo(448).to(device), shake_kernels(1, 45, seed=5).to(device)
+    grain = 0.01 * (torch.arange(448, device=device) % 2 - 0.5)
+    blurred = torchpmp.blur(sharp, kernel) + grain
+    image, found = torchpmp.deblur(blurred, 45)
+    assert found.shape[-1] == 45
+    assert gain(image, blurred, sharp) > 3
+    assert (image * grain).mean() / grain.square().mean() == pytest.approx(1, abs=0.1)
