@@ -1,4 +1,4 @@
-"""Time and memory: python -m tests.benchmark speed|batch|depth|large [--device cuda]
+"""Time, memory and learning: python -m tests.benchmark JOB [--device cuda]
 
 Run it on an idle machine. A unit is the best time of an rfft2 and an irfft2 at 896×896.
 """
@@ -12,6 +12,7 @@ from multiprocessing import get_context
 import torch
 
 import torchpmp
+from tests.domains import DOMAINS, held_out_gain
 from tests.scenes import photo, shaken, shaken_batch
 from torchpmp.training import shake_kernels
 
@@ -45,13 +46,13 @@ def speed(device):
     unit = best_time(torch.fft.rfft2, image, runs=200)
     unit += best_time(torch.fft.irfft2, torch.fft.rfft2(image), runs=200)
     blurred = shaken(800, 51, device=device)[0]
-    for preset in ("paper", "default", "fast"):
-        seconds = best_time(torchpmp.PMPDeblur(51, preset), blurred)
-        print(f"{preset}: {seconds / unit:.0f} units, {seconds:.2f} s")
+    for preset, size in (("default", "auto"), ("default", 51), ("fast", 51), ("paper", 51)):
+        seconds = best_time(torchpmp.PMPDeblur(size, preset).to(device), blurred)
+        print(f"{preset}, size {size}: {seconds / unit:.0f} units, {seconds:.2f} s")
 
 
 def batch(device):
-    layer = torchpmp.PMPDeblur(15)
+    layer = torchpmp.PMPDeblur(15).to(device)
     small, large = shaken_batch(16, 128, 15, device=device)[0], shaken(512, 15, device=device)[0]
     for threads in (1, 2):
         torch.set_num_threads(threads)
@@ -76,22 +77,36 @@ def depth(device):
         print(in_new_process(training_step, device, settings))
 
 
-def large_photo(device, rows):
-    tile = torchpmp.blur(photo(1000), shake_kernels(1, 41, seed=5)) + 0.005 * torch.randn(
-        1000, 1000
+def large_photo(device, height, width, settings):
+    """A shake of a twentieth of the shorter side, on a scene with detail at a quarter size."""
+    scene = photo(512).repeat(1, 1, 2, 3)[..., : height // 4, : width // 4]
+    small = torchpmp.blur(scene, shake_kernels(1, height // 80 | 1, seed=5))
+    blurred = torch.nn.functional.interpolate(small, scale_factor=4, mode="bicubic")
+    for channel in blurred[0]:
+        channel.add_(torch.randn_like(channel), alpha=0.01)
+    seconds = best_time(
+        torchpmp.PMPDeblur("auto", **settings).to(device), blurred.to(device), runs=1
     )
-    blurred = tile.repeat(1, 1, rows, 6).to(device)
-    seconds = best_time(torchpmp.deblur, blurred, runs=1)
-    return f"{6 * rows} megapixels: {seconds:.0f} s, {peak_gib(device):.2f} GiB"
+    return f"{height * width / 1e6:.0f} megapixels, {settings}: {seconds:.0f} s, {peak_gib(device):.2f} GiB"
 
 
 def large(device):
-    for rows in (1, 4):
-        print(in_new_process(large_photo, device, rows))
+    for shape in ((3000, 4000), (4000, 6000)):
+        for settings in ({}, {"field_cells": 6}):
+            print(in_new_process(large_photo, device, *shape, settings))
+
+
+def learning(device):
+    torch.set_num_threads(1)
+    for domain in DOMAINS:
+        runs = [held_out_gain(domain, 150, seed, device=device) for seed in (1, 2, 3)]
+        print(
+            f"{domain}: {runs[0][0]:.2f} dB, then", *(f"{b - a:+.2f}" for a, b in runs), flush=True
+        )
 
 
 if __name__ == "__main__":
-    jobs = {"speed": speed, "batch": batch, "depth": depth, "large": large}
+    jobs = {job.__name__: job for job in (speed, batch, depth, large, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--device", default="cpu")

@@ -11,6 +11,7 @@ def transfer(x):
 
 
 OPERATIONS = {
+    "blur_adjoint": lambda x: F.blur_adjoint(x, x[:, None, :, :3, :3]),
     "dark_channel": lambda x: F.dark_channel(x, 3),
     "differences": F.differences,
     "differences_adjoint": lambda x: F.differences_adjoint(x[:, None]),

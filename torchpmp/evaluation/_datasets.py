@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import KernelSize
-from ..io import find_photos, read_kernel, read_photo, to_rgb
+from ..io import find_photos, pair_folders, read_kernel, read_photo, to_rgb
 from ._protocols import Protocol, cropped, gain_and_shift
 
 _KOHLER_SIZES = (*[41] * 7, 121, 125, 151, 75, 41)  # those that Wen et al. used
@@ -111,11 +111,7 @@ def _lai(folder: Path) -> Iterator[Case]:
 
 
 def _pairs(folder: Path) -> Iterator[Case]:
-    def by_path(part: str) -> dict[str, Path]:
-        paths = find_photos(folder / part) if (folder / part).is_dir() else []
-        return {path.relative_to(folder / part).with_suffix("").as_posix(): path for path in paths}
-
-    blurred, sharp, kernels = map(by_path, ("blurred", "sharp", "kernels"))
+    blurred, sharp, kernels = pair_folders(folder)
     for name, path in blurred.items():
         yield Case(name, path, sharp.get(name), "auto", cropped(15, 10), kernels.get(name))
 

@@ -43,10 +43,10 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
 
 def repeat_edges(image: Tensor, top: int, left: int, shape: Sequence[int]) -> Tensor:
     """The image at (top, left) in a larger one of `shape`, its edge pixels repeated outwards."""
-    # Indexing, because the backward pass of `pad` in replicate mode is not deterministic on CUDA.
-    rows = (torch.arange(shape[0], device=image.device) - top).clamp(0, image.shape[-2] - 1)
-    columns = (torch.arange(shape[1], device=image.device) - left).clamp(0, image.shape[-1] - 1)
-    return image.index_select(-2, rows).index_select(-1, columns)
+    height, width = image.shape[-2:]
+    planes = image.reshape(image.shape[:-2].numel(), 1, height, width)
+    padded = pad(planes, (left, shape[1] - width - left, top, shape[0] - height - top), "replicate")
+    return padded.view(*image.shape[:-2], *shape)
 
 
 def pad_to(image: Tensor, shape: Sequence[int]) -> Tensor:

@@ -77,7 +77,7 @@ def enlarge_field(field: Tensor, factor: float, size: int) -> Tensor:
     if factor == 1:
         return fit_window(field, size, size)
     large = normalise(zoom(field, factor, size))
-    for _ in range(4):
+    for _ in range(8):
         lost = field - fit_window(reduce_field(large, factor), *field.shape[-2:])
         large = normalise(large + zoom(lost, factor, size) / factor**2)
     return large

@@ -93,7 +93,7 @@ def centre(kernel: Tensor, room: float | None = None) -> Tensor:
 
 
 def _sparing_tails(shift: Tensor, profile: Tensor, room: float) -> Tensor:
-    # A product, because `cumsum` is not deterministic on CUDA.
+    # A product, because older torch has no deterministic `cumsum` on CUDA.
     places = offsets(profile.shape[-1], profile)
     before, after = (
         (profile @ order.to(profile.dtype) < _TAIL).sum(-1, keepdim=True)[..., None]

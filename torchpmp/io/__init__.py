@@ -1,7 +1,7 @@
 """Image files, for the command and the trainer. Not public: the names here may change."""
 
 from .curves import toned
-from .folders import PairFiles, find_pairs, find_photos, find_unsupported, holds_pairs
+from .folders import PairFiles, find_pairs, find_photos, find_unsupported, holds_pairs, pair_folders
 from .kernels import encode_kernel, read_field, read_kernel, read_mask
 from .photo import FORMATS, Photo, PhotoError, format_for
 from .reading import read_photo
@@ -20,6 +20,7 @@ __all__ = [
     "find_unsupported",
     "format_for",
     "holds_pairs",
+    "pair_folders",
     "read_field",
     "read_kernel",
     "read_mask",

@@ -54,17 +54,21 @@ def holds_pairs(folder: Path) -> bool:
     return (folder / "blurred").is_dir() and (folder / "sharp").is_dir()
 
 
+def pair_folders(folder: Path) -> list[dict[str, Path]]:
+    """The files of `blurred/`, `sharp/` and `kernels/`, each by its path without the extension."""
+
+    def by_name(root: Path) -> dict[str, Path]:
+        paths = [*find_photos(root), *root.rglob("*.npy")] if root.is_dir() else []
+        return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
+
+    return [by_name(folder / part) for part in ("blurred", "sharp", "kernels")]
+
+
 def find_pairs(folder: Path) -> list[PairFiles]:
-    """The files of `blurred/`, `sharp/` and perhaps `kernels/` that share a name."""
+    """Each blurred photo with its sharp one, and its kernel if there is one."""
     if not holds_pairs(folder):
         raise NotADirectoryError(f"{folder}: pairs need the folders blurred/ and sharp/ in it")
-
-    def by_name(part: str) -> dict[Path, Path]:
-        root = folder / part
-        paths = [*find_photos(root), *root.rglob("*.npy")] if root.is_dir() else []
-        return {path.relative_to(root).with_suffix(""): path for path in paths}
-
-    blurred, sharp, kernels = map(by_name, ("blurred", "sharp", "kernels"))
+    blurred, sharp, kernels = pair_folders(folder)
     for name in sorted(blurred.keys() - sharp.keys()):
         raise ValueError(f"{blurred[name]}: has no partner in {folder / 'sharp'}; add or remove it")
     if not blurred:
