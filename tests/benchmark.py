@@ -87,7 +87,7 @@ def large_photo(device, height, width, settings):
     seconds = best_time(
         torchpmp.PMPDeblur("auto", **settings).to(device), blurred.to(device), runs=1
     )
-    return f"{height * width / 1e6:.0f} megapixels, {settings}: {seconds:.0f} s, {peak_gib(device):.2f} GiB"
+    return f"{width}×{height}, {settings}: {seconds:.0f} s, {peak_gib(device):.2f} GiB"
 
 
 def large(device):

@@ -33,7 +33,7 @@ def as_kernels(kernel: Tensor, batch: Tensor) -> Tensor:
     _check_floats(kernel, "kernel", "convert it and scale it to sum 1")
     if not 2 <= kernel.ndim <= 4 or (kernel.ndim == 4 and kernel.shape[1] != 1):
         raise ValueError(
-            f"kernel must be (B, 1, h, w), (B, h, w) or (h, w), or a field, not {tuple(kernel.shape)}"
+            f"kernel must be (B, 1, h, w), (B, h, w), (h, w) or a field, not {tuple(kernel.shape)}"
         )
     height, width = kernel.shape[-2:]
     if height % 2 == 0 or width % 2 == 0:

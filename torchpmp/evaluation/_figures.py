@@ -66,7 +66,7 @@ def _field_over(photo: Tensor, field: Tensor) -> Tensor:
     taps = fit_window(field / field.amax((2, 3), keepdim=True), size, size)
     cells = fit_window(interpolate(taps, side, mode="nearest-exact"), height, width)
     mosaic = cells.transpose(1, 2).flatten(2).flatten(0, 1)
-    return (0.35 * adaptive_avg_pool2d(photo, mosaic.shape)).maximum(mosaic)
+    return (0.35 * adaptive_avg_pool2d(photo, (rows * height, columns * width))).maximum(mosaic)
 
 
 def error_ratio_figure(ratios: list[float]) -> Tensor:

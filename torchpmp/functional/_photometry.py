@@ -59,7 +59,7 @@ def to_values(light: Tensor, gamma: Tensor | float) -> Tensor:
     inside = light.clamp(0, 1)
     values = _power(inside * (high - low) + low, 1 / gamma) - _TOE
     beyond = light - inside
-    return values + beyond / (1 + abs(gamma - 1) / _SHOULDER * beyond.abs())
+    return values + beyond / (1 + (beyond * (gamma - 1)).abs() / _SHOULDER)
 
 
 def tone_slope(light: Tensor, gamma: Tensor | float, floor: Tensor | float = 0.01) -> Tensor:

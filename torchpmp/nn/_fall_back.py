@@ -11,7 +11,7 @@ _MOST_TRUST = 30
 
 
 class FallBack(State):
-    """The scorer knows photos, and not what a layer has learned. So a layer learns a `trust` too."""
+    """The scorer knows photos, and not what a layer has learned. So a `trust` is learned too."""
 
     def __init__(self, trained: dict[str, Tensor], learnable: bool) -> None:
         super().__init__({"trust": trained.get("trust", torch.zeros(()))}, learnable)

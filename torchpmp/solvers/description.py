@@ -158,7 +158,7 @@ def _richest_window(grey: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tens
 
 
 def working_reduction(photo: Description, kernel_size: int, settings: Settings) -> int:
-    """By how much to shrink a large photo: after a long shake its finest octaves hold only noise."""
+    """How far to shrink a large photo, whose finest octaves hold only noise after a long shake."""
     factor, pixels = 1, photo.grey.shape[-2] * photo.grey.shape[-1]
     while (
         settings.reduce_large_photos

@@ -58,7 +58,7 @@ class Objective(nn.Module):
         return torch.stack((losses, -10 * errors.log10()))
 
     def _losses(self, shot: Shot) -> tuple[Tensor, Tensor | None]:
-        """Each image's loss, and the squared error of the layer's output if the loss needed that."""
+        """Each image's loss, and its output's squared error if the loss needed that."""
         kernels_known = bool(shot.kernel.flatten(1).any(1).all())
         if kernels_known and self.part == "deconvolver":
             return self._deconvolver_losses(shot), None

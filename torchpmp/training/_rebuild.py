@@ -50,7 +50,10 @@ class Training(NamedTuple):
         layer = PMPDeblur(self.kernel_size, learnable=True, pretrained=False, **self.layer)
         if start := shop.file(self.after) if self.after else shop.first:
             layer.load_state_dict(load_weights(start).state_dict(), strict=False)
-        checks = {"validate_every": 500, "validation_size": max(round(96 * min(shop.effort, 1)), 1)}
+        checks: dict[str, Any] = {
+            "validate_every": 500,
+            "validation_size": max(round(96 * min(shop.effort, 1)), 1),
+        }
         recipe = Recipe(steps=shop.steps(self), **checks | self.recipe)
         for progress in train(layer, shop.photos, output, recipe, shop.device):
             yield progress.step, progress.score and str(progress.score)
@@ -106,12 +109,20 @@ _KERNEL_NETWORK = {
     "validate_every": 1500,
     "keep_last": True,
 }
+_ONE_START = {"starts": 1, "deconvolution": "tv"}
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     "small-crops": Training(2000, None, 17, _deconvolver(72, 4, 4e-3, 0), {}),
     "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
     "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
-    "kernels": Training(7500, None, 21, _KERNEL_NETWORK, {"starts": 1, "deconvolution": "tv"}),
+    "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
+    "more-kernels": Training(
+        6000,
+        "kernels",
+        23,
+        _KERNEL_NETWORK | {"seed": 1, "learning_rate": 8e-4, "crop_size": 152},
+        _ONE_START,
+    ),
     "damaged": Gathering(800, "kernels"),
     "finals": Gathering(500, "kernels"),
     "starts": Gathering(500, "kernels"),
@@ -123,7 +134,9 @@ def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
     for preset, stage in (("default", "deconvolver"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
-        layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
+        layer.estimator.load_state_dict(
+            load_weights(shop.file("more-kernels")).estimator.state_dict()
+        )
         layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())
         save_weights(layer, output / f"{preset}.safetensors")
     write_atomically(output / "scorer.safetensors", shop.file("scorer").read_bytes())

@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import replace
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -32,7 +33,11 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
             notes.append("its EXIF, XMP and dpi are dropped, as deep AVIF is written without them")
         bits = 10 if (photo.bits or 16) <= 10 else 12
         primaries, transfer = kept.cicp or (1, 13)
-        colour = {"primaries": primaries, "transfer": transfer, "bitspersample": bits}
+        colour: dict[str, Any] = {
+            "primaries": primaries,
+            "transfer": transfer,
+            "bitspersample": bits,
+        }
         return bytes(
             imagecodecs.avif_encode(photo.samples(np.uint16, bits), pillow.QUALITY, **colour)
         )

@@ -57,7 +57,7 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
     block = exif.Block(kept.exif_with_dpi() or exif.EMPTY)
     samples = photo.samples(photo.sample_type)
     height, width, count = samples.shape
-    strip = zlib.compress(samples.astype(samples.dtype.newbyteorder(block.order)).tobytes(), 1)
+    strip = zlib.compress(samples.astype(block.order + samples.dtype.char).tobytes(), 1)
     extras = [0] * photo.bands + [2] * (photo.alpha is not None)
     shorts = {
         Base.BitsPerSample: [8 * samples.itemsize] * count,

@@ -14,7 +14,7 @@ from .probe import Scorer, overall, probe
 class Choice(NamedTuple):
     kernel: Tensor
     gamma: Tensor
-    index: Tensor  # (B,): which of the rivals it was
+    rival: Tensor  # (B,): which one it was
 
 
 def with_each_curve(photo: Description) -> Description:
