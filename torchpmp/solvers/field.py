@@ -54,11 +54,11 @@ def field_if_it_gains(
         return uniform, plain
     size = int(_ROOM * size) | 1
     fields = _fields(photo, fit_window(kernel, size, size), _AUTO_CELLS, parts)
-    if assess(field := next(fields)).error() > plain.error() + _EARLY_HANDICAP:
+    if assess(field := next(fields)).gain() < plain.gain() - _EARLY_HANDICAP:
         return uniform, plain
     field = deque((field, *fields), maxlen=1)[0]
     varying = assess(field)
-    return (field, varying) if varying.error() < plain.error() - _NEEDED_GAIN else (uniform, plain)
+    return (field, varying) if varying.gain() > plain.gain() + _NEEDED_GAIN else (uniform, plain)
 
 
 def _fields(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Iterator[Tensor]:

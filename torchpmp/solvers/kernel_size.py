@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..functional._fields import enlarge_field
-from ..functional._kernels import centre, fit_window, normalise
-from ..functional._resampling import offsets, zoom
+from ..functional._fields import enlarge_field, reduce_field
+from ..functional._kernels import centre, fit_window
+from ..functional._resampling import offsets
 from .coarse_to_fine import TRIAL_REDUCTION, Parts, find_kernel, last, on_trial, run_starts
 from .description import Description
 
@@ -47,21 +47,25 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
     while 2 * factor * window <= min(shortest / 3.2, max(180, shortest / 4.5)):
         factor *= 2
 
-    photo, best = photo.colourless(), None
-    while True:
-        small = photo.reduced(factor).region(_REGION)
-        rivals = list(last(run_starts(small, levels, parts)).kernel.split(1))
-        newcomers = len(rivals)
-        if best is not None:
-            rivals.append(normalise(zoom(best, 2, 4 * _reach(best) + 5)))
-        best, _, index = parts.choose(small.reduced(trial), rivals)
-        best = centre(fit_window(best, *(side + 16 for side in best.shape[-2:])))
-        outgrown = 2 * _reach(best) * trial > window / 2
-        if factor == 1 or (outgrown and index == newcomers):
-            break
-        factor //= 2
+    def attempt(factor: int) -> tuple[Description, list[Tensor]]:
+        small = photo.colourless().reduced(factor).region(_REGION)
+        return small.reduced(trial), list(last(run_starts(small, levels, parts)).kernel.split(1))
 
-    scale = factor * trial
+    judged, rivals = attempt(factor)
+    best, scale = parts.choose(judged, rivals).kernel, factor * trial
+    while factor > 1:
+        # They meet on the coarser copy, where neither has the advantage of finer taps.
+        finer, rivals = attempt(factor // 2)
+        ratio = scale // (factor * trial)
+        holder = enlarge_field(_centred(best), ratio, 2 * ratio * _reach(best) + 5)
+        winner = int(parts.choose(judged, [holder, *(reduce_field(k, 2) for k in rivals)]).rival)
+        judged, factor = finer, factor // 2
+        if winner:
+            best, scale = rivals[winner - 1], factor * trial
+        elif 2 * _reach(best) * scale > factor * window / 2:
+            break
+
+    best = _centred(best)
     needed = _ROOM[0] * scale * (2 * _reach(best) + 1) + _ROOM[1]
     size = min(next((size for size in _SIZES if size >= needed), _SIZES[-1]), shortest // 3 | 1)
     return max(size, 3), enlarge_field(best, scale, max(size, 3))
@@ -73,8 +77,13 @@ def trimmed(kernel: Tensor) -> Tensor:
     return fit_window(kernel, size, size)
 
 
+def _centred(kernel: Tensor) -> Tensor:
+    return centre(fit_window(kernel, *(2 * side + 1 for side in kernel.shape[-2:])))
+
+
 def _reach(kernel: Tensor) -> int:
-    """How far from its origin a kernel extends, its faintest tail aside."""
+    """How far from its centre of mass a kernel extends, its faintest tail aside."""
+    kernel = _centred(kernel)
     distances = _distances(kernel).flatten()
     beyond = (
         distances > offsets(kernel.shape[-1], kernel).relu().unique()[:, None]

@@ -1,4 +1,4 @@
-"""Examples for the scorer: probes of right and wrong kernels, with the errors that they left."""
+"""Examples for the scorer: probes of right and wrong kernels, with the errors that they lead to."""
 
 import random
 from collections.abc import Callable
@@ -12,9 +12,8 @@ from torch.nn.functional import pad
 from .._presets import preset_settings
 from ..functional._alignment import align
 from ..functional._fields import reduce_field
-from ..functional._kernels import centre, fit_window, identity_like, normalise
+from ..functional._kernels import centre, fit_window, identity_like
 from ..functional._photometry import CAMERA_GAMMA, to_values
-from ..functional._resampling import zoom
 from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, on_trial, run_starts
 from ..solvers.description import Description, describe
 from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
@@ -28,6 +27,10 @@ _FILLS = (1.8, 1.3, 1.15, 1, 1, 0.8, 0.6, 0.4, 0.25)  # how much of the window t
 _REACH = 4  # pixels by which a result may be shifted
 
 
+# A photo and its kernels -> the final image
+Restore = Callable[[Description, Tensor], Tensor]
+
+
 class Examples(NamedTuple):
     """Each field is (photos, candidates, ...)."""
 
@@ -35,6 +38,7 @@ class Examples(NamedTuple):
     measures: Tensor
     traits: Tensor
     errors: Tensor
+    right_curve: Tensor
 
 
 class Source(NamedTuple):
@@ -48,21 +52,22 @@ class Source(NamedTuple):
 def _first_starts(
     photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
 ) -> list[Tensor]:
-    """The rivals at half size, and one as a coarser copy of the photo would have given it."""
+    """The rivals at half size, and a kernel near the truth to hold them against."""
     parts = parts.changed(
         starts=2, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
     )
     levels = [level for level in parts.plan(size) if on_trial(level)]
     rivals = list(last(run_starts(photo, levels, parts)).kernel.split(_PHOTOS))
-    coarse = reduce_field(dice.choice([reduce_field(shot.kernel, 2), *rivals]), 2)
-    return [*rivals, normalise(zoom(coarse, 2, 2 * coarse.shape[-1] - 1))]
+    near = torch.stack([damaged(each, dice.uniform(0.3, 1.3), dice) for each in shot.kernel.cpu()])
+    return [*rivals, reduce_field(near.to(shot.kernel.device), 2)]
 
 
 def _final_kernel(
-    photo: Description, shot: Shot, size: int, parts: Parts, _: random.Random
+    photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
 ) -> list[Tensor]:
+    gamma = shot.gamma if dice.random() < 0.7 else 1 + CAMERA_GAMMA - shot.gamma
     parts = parts.changed(starts=1, light_trails=False, alternations=4, refinements=2)
-    return [last(coarse_to_fine(photo._replace(gamma=shot.gamma), parts.plan(size), parts)).kernel]
+    return [last(coarse_to_fine(photo._replace(gamma=gamma), parts.plan(size), parts)).kernel]
 
 
 def _damaged_truths(
@@ -81,7 +86,7 @@ def _damaged_truths(
 SOURCES = {
     "starts": Source(
         _first_starts,
-        ((160, 19, 2), (224, 25, 2), (224, 33, 2), (256, 33, 2), (288, 45, 2), (352, 65, 2)),
+        ((128, 25, 2), (192, 25, 2), (224, 33, 2), (224, 45, 2), (256, 57, 2), (320, 71, 2)),
         0.15,
     ),
     "finals": Source(
@@ -96,7 +101,9 @@ SOURCES = {
 
 
 @torch.no_grad()
-def draw_examples(name: str, seed: int, photos: list[Path], parts: Parts) -> Examples:
+def draw_examples(
+    name: str, seed: int, photos: list[Path], parts: Parts, restore: Restore
+) -> Examples:
     """Each kernel of a few photos, probed under both tone curves."""
     source, dice = SOURCES[name], random.Random(f"{name}/{seed}")
     side, size, factor = dice.choice(source.shapes)
@@ -104,7 +111,17 @@ def draw_examples(name: str, seed: int, photos: list[Path], parts: Parts) -> Exa
     noise = dice.choice(((0.002, 0.02),) * 3 + ((0.004, 0.065),))
     device, seed = parts.gains.penalty.device, dice.getrandbits(62)
     shot = random_shots(
-        photos, side, shake, _PHOTOS, seed, device, noise=noise, still=source.still, roll=0.15
+        photos,
+        side,
+        shake,
+        _PHOTOS,
+        seed,
+        device,
+        noise=noise,
+        still=source.still,
+        roll=0.15,
+        clipping=0.5,
+        gamma=0.65,
     )
     if dice.random() < 0.08:
         ink, colour = (part.to(device) for part in stamp(side, dice))
@@ -114,6 +131,10 @@ def draw_examples(name: str, seed: int, photos: list[Path], parts: Parts) -> Exa
 
     settings = preset_settings("default").override({"value_range": (0, 1)})
     photo, truth = (describe(image, settings).colourless() for image in shot[:2])
+    # A lamp is still white in a smaller copy.
+    truth = truth._replace(
+        **{part: getattr(truth, part) + (factor**2 - 1) * truth.white for part in ("grey", "light")}
+    )
     kernels = source.kernels(photo, shot, size, parts, dice)
     if name != "starts":  # those are at half size already
         kernels = [reduce_field(kernel, factor) for kernel in kernels]
@@ -123,14 +144,16 @@ def draw_examples(name: str, seed: int, photos: list[Path], parts: Parts) -> Exa
         each.reduced(factor).under(1, CAMERA_GAMMA).repeat(len(kernels) // 2)
         for each in (photo, truth)
     )
-    probed = probe(photo, torch.cat(kernels)[:, None])
+    candidates = torch.cat(kernels)
+    probed = probe(photo, candidates[:, None])
 
-    assert truth.gamma is not None
-    sharp = to_values(truth.linear(), truth.gamma)
-    errors = torch.cat(
-        [_block_errors(image, sharp) for image in probed.planes[:, :2].split(1, 1)], 1
-    )
-    fields = probed.planes.half(), probed.measures, probed.traits, errors
+    # The errors are those of the real solver, which is far better than the probe's.
+    assert photo.gamma is not None
+    sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
+    restored = restore(photo._replace(image=blurred), candidates).clamp(0, 1)
+    errors = torch.cat([_block_errors(image, sharp) for image in (restored, blurred)], 1)
+    right = (photo.gamma == shot.gamma.repeat(len(kernels), 1, 1, 1)).flatten()
+    fields = probed.planes.half(), probed.measures, probed.traits, errors, right
     return Examples(*(each.unflatten(0, (-1, _PHOTOS)).transpose(0, 1).cpu() for each in fields))
 
 

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._atomic import write_atomically
 from .._weights import encode_weights
 from ..nn import PMPDeblur, load_weights, save_weights
+from ..nn._base import Described, call_part
 from ..nn._scorer import ScoringNetwork
+from ..solvers.description import Description
 from ._candidates import Examples, draw_examples
 from ._loop import Recipe, train
 from ._resume import resume_path
@@ -69,12 +72,18 @@ class Gathering(NamedTuple):
         estimator = PMPDeblur(pretrained=False).estimator
         estimator.load_state_dict(load_weights(shop.file(self.after)).estimator.state_dict())
         parts = estimator.parts(torch.zeros((), device=shop.device))
+        deconvolver = load_weights(shop.file("fast")).deconvolver.to(shop.device)
+
+        def restore(photo: Description, kernels: Tensor) -> Tensor:
+            described = Described(photo.image, None, deconvolver.settings, photo)
+            return call_part(deconvolver, described, kernels)
+
         (shop.folder / "examples").mkdir(exist_ok=True)
         for seed in range(shop.steps(self)):
             path = shop.folder / "examples" / f"{name}-{seed}.pt"
             if not path.exists():
                 buffer = io.BytesIO()
-                torch.save(tuple(draw_examples(name, seed, shop.photos, parts)), buffer)
+                torch.save(tuple(draw_examples(name, seed, shop.photos, parts, restore)), buffer)
                 write_atomically(path, buffer.getvalue())
             yield seed + 1, None
 
@@ -116,17 +125,10 @@ STAGES: dict[str, Stage] = {
     "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
     "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
-    "more-kernels": Training(
-        6000,
-        "kernels",
-        23,
-        _KERNEL_NETWORK | {"seed": 1, "learning_rate": 8e-4, "crop_size": 152},
-        _ONE_START,
-    ),
-    "damaged": Gathering(800, "kernels"),
-    "finals": Gathering(500, "kernels"),
+    "damaged": Gathering(700, "kernels"),
+    "finals": Gathering(450, "kernels"),
     "starts": Gathering(500, "kernels"),
-    "scorer": Fitting(5000),
+    "scorer": Fitting(7000),
 }
 
 
@@ -134,9 +136,7 @@ def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
     for preset, stage in (("default", "deconvolver"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
-        layer.estimator.load_state_dict(
-            load_weights(shop.file("more-kernels")).estimator.state_dict()
-        )
+        layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
         layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())
         save_weights(layer, output / f"{preset}.safetensors")
     write_atomically(output / "scorer.safetensors", shop.file("scorer").read_bytes())

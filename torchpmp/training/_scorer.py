@@ -1,19 +1,21 @@
 """Fitting the scorer to examples."""
 
+import math
 import random
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
+from torch.nn.functional import smooth_l1_loss, softplus
 
 from ..nn._scorer import ScoringNetwork
-from ..solvers.scoring.probe import Probe, overall
+from ..solvers.scoring.probe import Probe, gain, overall
 from ._candidates import Examples
 from ._optimisers import descend, optimisers_for
 
 _HELD_OUT = 0.06
 _PIXELS_A_STEP = 180_000
+_DECIBELS = 10 / math.log(10)
 _RATE = 4e-3
 
 
@@ -29,7 +31,13 @@ def fit_scorer(
         losses, pixels = [], 0
         while pixels < _PIXELS_A_STEP:
             batch = _varied(dice.choice(examples[held:] or examples), dice)
-            losses.append(_loss(_predict(scorer, batch, device), batch.errors.to(device)))
+            losses.append(
+                _loss(
+                    _predict(scorer, batch, device),
+                    batch.errors.to(device),
+                    batch.right_curve.to(device),
+                )
+            )
             pixels += batch.planes[:, :, 0].numel() + 20_000
         loss = torch.stack(losses).mean()
         descend(loss, optimisers, _RATE, step / (steps + 1))
@@ -43,12 +51,12 @@ def _varied(batch: Examples, dice: random.Random) -> Examples:
     candidates = [
         2 * k + curve for k in dice.sample(kernels, min(len(kernels), 2)) for curve in (0, 1)
     ]
-    planes, measures, traits, errors = (part[photos][:, candidates] for part in batch)
+    planes, measures, traits, errors, right = (part[photos][:, candidates] for part in batch)
     turns, mirrored = dice.randrange(4), [-1] * dice.randrange(2)
     planes, measures, errors = (
         x.rot90(turns, (3, 4)).flip(mirrored) for x in (planes, measures, errors)
     )
-    return Examples(planes, measures, traits, errors)
+    return Examples(planes, measures, traits, errors, right)
 
 
 def _predict(scorer: ScoringNetwork, batch: Examples, device: torch.device) -> Tensor:
@@ -56,35 +64,39 @@ def _predict(scorer: ScoringNetwork, batch: Examples, device: torch.device) -> T
     return scorer(probe).unflatten(0, batch.planes.shape[:2])
 
 
-def _loss(predicted: Tensor, true: Tensor) -> Tensor:
+def _loss(predicted: Tensor, true: Tensor, right_curve: Tensor) -> Tensor:
     """Blocks teach what an error looks like. Choices rest on differences, so those count most."""
     # How bad a hopeless candidate is matters to nobody.
     ceiling = overall(true)[..., 1:] + 1.5
     found, wanted = (-torch.logaddexp(-overall(each), -ceiling) for each in (predicted, true))
     blocks, images = predicted - true, found - wanted
-    among_rivals = images[..., 0] - images[..., 0].mean(1, keepdim=True)
+    gains = images.diff()
     terms = (
         (1.0, blocks),
         (0.5, blocks.diff(dim=2)),
         (0.3, images),
-        (1.5, images.diff()),
-        (4.0, among_rivals),
+        (2.0, gains),
+        (3.0, gains - gains.mean(1, keepdim=True)),
     )
-    return torch.stack([w * smooth_l1_loss(x, 0 * x.detach(), beta=0.15) for w, x in terms]).sum()
+    errors = [weight * smooth_l1_loss(x, 0 * x.detach(), beta=0.15) for weight, x in terms]
+    # The true curve pays off again at the finer levels, so it should win where it is a close call.
+    lead = (gain(predicted) * (2 * right_curve - 1)).unflatten(1, (-1, 2)).sum(2)
+    useful = gain(true).unflatten(1, (-1, 2)).amax(2) > 0.1
+    return torch.stack(errors).sum() + 0.6 * (softplus(-lead / 0.08) * useful).mean()
 
 
 @torch.no_grad()
 def _report(scorer: ScoringNetwork, examples: list[Examples], device: torch.device) -> str:
     """In dB against the best choice: what picking a candidate loses, and then falling back."""
-    regrets = []
+    rows = []
     for batch in examples:
-        predicted, true = overall(_predict(scorer, batch, device)).cpu(), overall(batch.errors)
-        picks = torch.arange(len(true)), predicted[..., 0].argmin(1)
-        kept = true[picks].gather(1, predicted[picks].argmin(1, keepdim=True))[:, 0]
-        regrets.append(
-            torch.stack((true[picks][:, 0] - true[..., 0].amin(1), kept - true[picks].amin(1)))
-        )
-    choosing, falling_back = (
-        10 / torch.tensor(10.0).log() * torch.cat(regrets, 1).mean(1)
-    ).tolist()
-    return f"held out, choosing loses {choosing:.2f} dB and falling back {falling_back:.2f} dB"
+        expected, true = gain(_predict(scorer, batch, device)).cpu(), gain(batch.errors)
+        picks = torch.arange(len(true)), expected.argmax(1)
+        got, useful = true[picks], true.amax(1) > 0.2
+        regrets = true.amax(1).relu() - got.relu(), got.relu() - got * (expected[picks] > 0)
+        rows.append(torch.stack((*regrets, useful & ~batch.right_curve[picks], useful)))
+    choosing, falling_back, wrong, useful_share = torch.cat(rows, 1).mean(1).tolist()
+    return (
+        f"held out, choosing loses {_DECIBELS * choosing:.2f} dB and falling back "
+        f"{_DECIBELS * falling_back:.2f} dB; {wrong / (useful_share or 1):.0%} get the wrong curve"
+    )

@@ -62,11 +62,18 @@ def admm_step(weight: Tensor, penalty_gain: Weight = 1.0, data_gain: Weight = 1.
     return AdmmStep(threshold, weight / (2 * threshold * data_penalty), data_penalty)
 
 
-def plain_steps(weight: Tensor, penalty_gain: Weight = 1.0, count: int = 4) -> list[AdmmStep]:
+def plain_steps(
+    weight: Tensor,
+    penalty_gain: Weight,
+    count: int = 4,
+    floor: float = 0.01,
+    relaxation: float = 1.5,
+) -> list[AdmmStep]:
     """A quick solve with nothing learned in it."""
-    floor, relaxation = torch.full_like(weight, 0.01), torch.full_like(weight, 1.5)
-    step = admm_step(weight, penalty_gain)._replace(floor_penalty=floor, relaxation=relaxation)
-    return [step] * count
+    floors, relaxations = (torch.full_like(weight, value) for value in (floor, relaxation))
+    return [
+        admm_step(weight, penalty_gain)._replace(floor_penalty=floors, relaxation=relaxations)
+    ] * count
 
 
 def deconvolve_admm(

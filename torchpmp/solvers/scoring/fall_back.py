@@ -9,7 +9,7 @@ from ..._settings import Settings
 from ...functional._fields import reduce_field
 from ...functional._resampling import enlarge, soften
 from ..description import Description, working_reduction
-from .probe import BLOCK, ERROR_FLOOR, Scorer, overall, probe
+from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, overall, probe
 from .selection import take, with_each_curve
 
 _PIXELS_AT_FULL_SIZE = 300_000
@@ -27,13 +27,9 @@ class Assessment(NamedTuple):
     errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
     block: int  # in the photo's pixels
 
-    def error(self) -> Tensor:
-        """(B,): the logarithm of the restored image's error."""
-        return overall(self.errors)[:, 0]
-
     def gain(self) -> Tensor:
         """(B,): by how much the logarithm of the error falls."""
-        return overall(self.errors).diff()[:, 0]
+        return gain(self.errors)
 
     def is_sharp(self) -> Tensor:
         return overall(self.errors)[:, 1].exp() < _SHARP
@@ -73,5 +69,5 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     assert trials.gamma is not None
     curves = len(trials.grey) // len(field)
     errors = scorer(probe(trials, reduce_field(field, factor).repeat(curves, 1, 1, 1, 1)))
-    best = overall(errors)[:, 0].view(curves, -1).argmin(0)
+    best = gain(errors).view(curves, -1).argmax(0)
     return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor)

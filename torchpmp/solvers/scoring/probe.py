@@ -50,10 +50,20 @@ def overall(errors: Tensor) -> Tensor:
     return errors.exp().mean(PLANE).log()
 
 
+def gain(errors: Tensor) -> Tensor:
+    """From a scorer's answer, by how much the logarithm of the image's error falls.
+
+    Candidates are compared by this, and not by the error that they leave. A kernel that does
+    nothing shows nothing of the blur, and would pass a photo of light trails as a sharp one.
+    """
+    return overall(errors).diff()[..., 0]
+
+
 def _undone(photo: Description, kernel: Tensor) -> Tensor:
     assert photo.gamma is not None
     light = photo.linear()
-    steps = plain_steps(6e-4 + 0.15 * photo.noise * (1 + 50 * photo.noise), 1.5, _STEPS)
+    weight = 9e-4 + 0.22 * photo.noise * (1 + 50 * photo.noise)
+    steps = plain_steps(weight, penalty_gain=0.7, count=_STEPS, floor=0.06, relaxation=1.7)
     sharp = deconvolve_admm(light, kernel, steps, Exposure(photo.seen, photo.white, photo.gamma))
     lights = torch.cat((sharp, light, convolve(sharp, kernel)), 1)
     restored, blurred, reblurred = to_values(lights, photo.gamma).clamp(0, 1).split(1, 1)

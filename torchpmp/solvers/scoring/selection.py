@@ -1,4 +1,4 @@
-"""Choosing among kernels and tone curves, by the error that the scorer expects them to leave."""
+"""Choosing among kernels and tone curves, by what the scorer expects them to gain."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from ...functional._kernels import centre, fit_window
 from ...functional._photometry import CAMERA_GAMMA
 from ..description import Description
-from .probe import Scorer, overall, probe
+from .probe import Scorer, gain, probe
 
 
 class Choice(NamedTuple):
@@ -32,8 +32,8 @@ def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
     assert trials.gamma is not None
     with torch.no_grad():
         candidates = centre(kernels.repeat(1, curves, 1, 1, 1).flatten(0, 1), 0)
-        errors = overall(scorer(probe(trials, candidates[:, None])))[:, 0]
-    best = errors.view(-1, count).argmin(0)
+        gains = gain(scorer(probe(trials, candidates[:, None])))
+    best = gains.view(-1, count).argmax(0)
     return Choice(take(kernels, best // curves), take(trials.gamma, best), best // curves)
 
 
