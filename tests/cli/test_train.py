@@ -107,7 +107,7 @@ def test_own_pairs_train_and_the_score_is_the_users(run, tmp_path, part, with_ke
     status, out, _ = run(f"{TRAIN.replace('photos', 'pairs')} -o w --part {part}")
     assert status == 0
     pair = PairedPhotos(tmp_path / "pairs", 40, 7)[0]
-    assert pair.kernel.sum().item() == pytest.approx(with_kernels)
+    assert pair.kernel.sum().item() == pytest.approx(float(with_kernels))
     layer = load_weights(tmp_path / "w")
     assert any(value.any() for value in gains(layer).values())
     error = image_loss(luma(layer(pair.blurred[None]).clamp_max(1)), luma(pair.sharp[None]), 2)

@@ -48,8 +48,9 @@ def from_state_dict(path):
 def from_pickle(path):
     layer = torch.load(path, weights_only=False)
     assert (layer.preset, layer.per_step, layer.settings.kernel_weight) == ("fast", False, 2.5)
+    assert all(value != 0 for value in layer.deconvolver.schedule.shared.parameters())
     PMPDeblur(15, "fast", per_step=False).load_state_dict(layer.state_dict())
-    return layer, layer.state_dict()
+    return layer, {k: v for k, v in layer.state_dict().items() if k != "fall_back.trust"}
 
 
 def from_resume_state(path):

@@ -41,7 +41,7 @@ def keep_strong(gradients: Tensor, threshold: Tensor | float) -> Tensor:
 def squared_magnitude(gradients: Tensor) -> Tensor:
     """gh² + gv², with an axis of one where the two directions were."""
     horizontal, vertical = gradients.split(1, -3)
-    return (horizontal * horizontal).addcmul_(vertical, vertical)
+    return torch.addcmul(horizontal * horizontal, vertical, vertical)
 
 
 def reaches(magnitude: Tensor, threshold: Tensor | float, overwrite: bool = False) -> Tensor:

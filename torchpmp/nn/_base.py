@@ -22,7 +22,6 @@ _LEARNABLE = (*_STAGES, *_KINDS, *(f"{stage}.{kind}" for stage in _STAGES for ki
 class Configured(nn.Module):
     """A module set up by a preset and keywords. Its `_build` makes the parts that they ask for."""
 
-    _version = 2  # of its state dict
     _stage = ""  # its prefix in the names of a whole layer's state
     _added_in_version_2: tuple[str, ...] = ()
 
@@ -72,17 +71,17 @@ class Configured(nn.Module):
             self._rebuild()
 
     def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+        self, state: dict[str, Any], prefix: str, *rest: Any
     ) -> None:
-        """A whole state of version 1 gets the newer parts untrained, and so without effect."""
+        """A whole state from before a part was added gets it untrained, and so without effect."""
         own = self.state_dict()
         added = [name for name in own if name.startswith(self._added_in_version_2)]
-        whole = all(prefix + name in state for name in own if not is_added(name))
-        if metadata.get("version", 1) < 2 and added and whole:
+        whole = all(prefix + name in state for name in own if not _is_added(name))
+        if added and whole and not any(prefix + name in state for name in added):
             untrained = self._untrained()
             for name in added:
                 state.setdefault(prefix + name, untrained[name])
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _build(self) -> None:
         raise NotImplementedError
@@ -163,7 +162,7 @@ def call_part(part: nn.Module, described: Described, *arguments: Tensor) -> Tens
     return part(described.batch, *arguments)
 
 
-def is_added(name: str) -> bool:
+def _is_added(name: str) -> bool:
     """Whether a name in a state is one that version 1 did not have."""
     return bool({"adaptation", "finish", "fall_back"} & set(name.split(".")[:2]))
 

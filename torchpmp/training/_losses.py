@@ -17,6 +17,7 @@ def image_loss(restored: Tensor, sharp: Tensor, max_shift: int = 5) -> Tensor:
 
     A border of `max_shift` + 1 pixels is left out.
 
+    >>> import torch
     >>> sharp = torch.rand(1, 3, 32, 32)
     >>> image_loss(sharp.roll(2, -1), sharp)
     tensor([0.])
@@ -33,6 +34,7 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     squared L1 distance, which sees the faint haze that the first forgives. Good kernels score
     below 2.
 
+    >>> import torch
     >>> shake = torch.eye(5).expand(1, 1, 5, 5) / 5
     >>> bool(kernel_loss(shake, shake) < 1e-3)
     True

@@ -17,7 +17,7 @@ from ..unrolling import Network
 from .admm import AdmmStep, Exposure, deconvolve_admm
 
 FINISH_INPUTS, FINISH_CONTEXT = 8, 6
-_COLOUR_ERROR = 0.06
+_COLOUR_ERROR = 0.08
 _DARK = 0.02  # light in which a colour can no longer be told
 
 
@@ -41,12 +41,13 @@ def deconvolve_light(
     if values.shape[1] == 1:
         restored = to_values(sharp, gamma)
     else:
-        # A step of Richardson–Lucy gives each lamp its trail's colour, and leaves no ringing.
-        chroma = split_colour(light)[1]
+        # A curve would magnify ringing in the dark. So there, a step of Richardson–Lucy first
+        # gives each lamp its trail's colour, and a large remainder is put down to clipping.
+        chroma, curved = split_colour(light)[1], (gamma - 1).clamp(0, 1)
         hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
-        tint = hue * (sharp.relu() + _DARK)
+        tint = hue * (curved * (sharp.relu() + _DARK))
         missing = (chroma - convolve(tint, kernel)) * visible
-        missing = _COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh()  # more comes of clipping
+        missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
         detail = deconvolve_admm(missing, kernel, chroma_steps, recompute=recompute)
         restored = to_values(merge_colour(sharp, tint), gamma)
         restored = restored + merge_colour(torch.zeros_like(sharp), detail)
