@@ -70,9 +70,7 @@ class Configured(nn.Module):
             self._settings, self._earlier = Settings(**vars(settings)), {}
             self._rebuild()
 
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, *rest: Any
-    ) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A whole state from before a part was added gets it untrained, and so without effect."""
         own = self.state_dict()
         added = [name for name in own if name.startswith(self._added_in_version_2)]

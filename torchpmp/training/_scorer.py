@@ -16,6 +16,7 @@ from ._optimisers import descend, optimisers_for
 _HELD_OUT = 0.06
 _PIXELS_A_STEP = 180_000
 _DECIBELS = 10 / math.log(10)
+_HOPELESS = 1.2
 _RATE = 4e-3
 
 
@@ -67,22 +68,25 @@ def _predict(scorer: ScoringNetwork, batch: Examples, device: torch.device) -> T
 def _loss(predicted: Tensor, true: Tensor, right_curve: Tensor) -> Tensor:
     """Blocks teach what an error looks like. Choices rest on differences, so those count most."""
     # How bad a hopeless candidate is matters to nobody.
-    ceiling = overall(true)[..., 1:] + 1.5
-    found, wanted = (-torch.logaddexp(-overall(each), -ceiling) for each in (predicted, true))
-    blocks, images = predicted - true, found - wanted
-    gains = images.diff()
+    expected, actual = (
+        softplus(gain(each) + _HOPELESS, 3) - _HOPELESS for each in (predicted, true)
+    )
+    blocks, images, gains = predicted - true, overall(predicted) - overall(true), expected - actual
     terms = (
         (1.0, blocks),
         (0.5, blocks.diff(dim=2)),
-        (0.3, images),
-        (2.0, gains),
+        (0.5, images),
+        (1.5, gains),
         (3.0, gains - gains.mean(1, keepdim=True)),
     )
     errors = [weight * smooth_l1_loss(x, 0 * x.detach(), beta=0.15) for weight, x in terms]
     # The true curve pays off again at the finer levels, so it should win where it is a close call.
     lead = (gain(predicted) * (2 * right_curve - 1)).unflatten(1, (-1, 2)).sum(2)
     useful = gain(true).unflatten(1, (-1, 2)).amax(2) > 0.1
-    return torch.stack(errors).sum() + 0.6 * (softplus(-lead / 0.08) * useful).mean()
+    wrong_curve = softplus(-lead / 0.08) * useful
+    # The fall-back goes by the gain's sign, and a wrong one costs as much as was at stake.
+    wrong_sign = softplus(-gain(predicted) * actual.sign() / 0.2) * actual.abs()
+    return torch.stack(errors).sum() + 0.6 * wrong_curve.mean() + wrong_sign.mean()
 
 
 @torch.no_grad()
