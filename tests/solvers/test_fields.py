@@ -69,7 +69,7 @@ def test_a_path_is_found_from_its_kernels_and_fills_a_gap(device):
     true = (true / true.sum((1, 2), keepdim=True)).to(device)
     seen, places = true.clone(), places.to(device)
     seen[2] = shake_kernels(1, 31, seed=1)[0, 0]  # a window that went astray
-    poses = fit_path(seen[None], true[4].expand(1, 9, -1, -1), places, true.new_ones(1, 9, 1, 1))
+    poses = fit_path(seen[None], places, true.new_ones(1, 9, 1, 1))
     found = kernels_on_path(poses, places, 31)[0]
     errors, uniform = (
         kernel_loss(k[:, None], true[:, None]) for k in (found, true[4].expand_as(true))

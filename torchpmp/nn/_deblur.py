@@ -136,9 +136,10 @@ class PMPDeblur(Configured):
         batch, assessment = described.batch, None
         if self.fall_back is not None or described.photo.gamma is None:
             assessment = self._assess(described, kernel[:, None])
-            described = described.under(assessment.gamma)
         with self._kernel_gradients():
             field, assessment = self._field(described, kernel, assessment)
+        if assessment is not None:
+            described = described.under(assessment.gamma)
         restored = call_part(
             self.deconvolver, described, kernel if field.shape[1:3] == (1, 1) else field
         )

@@ -83,7 +83,7 @@ def coarse_to_fine(
     kernel = held.kernel
     if len(kernel) > count or photo.gamma is None:
         factor = TRIAL_REDUCTION if on_trial(coarse[-1]) else 1
-        kernel, gamma, _ = parts.choose(photo.reduced(factor), list(kernel.split(count)))
+        kernel, gamma, *_ = parts.choose(photo.reduced(factor), list(kernel.split(count)))
         photo = photo._replace(gamma=gamma)
     yield Estimate(held.scale, kernel, held.latent[:count])
     yield from descend(photo, kernel, held.scale, levels[len(coarse) :], parts)
@@ -104,7 +104,7 @@ def run_starts(
     for estimate in descend(early, kernel, scale, levels[:-1], parts):
         scale, kernel, _ = estimate
         yield estimate
-    kernels = [rescaled(kernel, scale, final), *(rescaled(each, 1, final) for each in late)]
+    kernels = [_rescaled(kernel, scale, final), *(_rescaled(each, 1, final) for each in late)]
     yield from descend(trials, torch.cat(kernels), final.scale, [final], parts)
 
 
@@ -116,7 +116,7 @@ def descend(
     patch_size = max(int(settings.patch_fraction * sum(photo.grey.shape[-2:]) / 2), 1)
     for level in levels:
         seen = observe(photo, level.scale, level.kernel_size, settings)
-        kernel, scale = rescaled(kernel, scale, level), level.scale
+        kernel, scale = _rescaled(kernel, scale, level), level.scale
         threshold = None if settings.balance_edges else _papers_threshold(photo, level, settings)
         prior = partial(parts.prior, patch_size=patch_size, soft=level.soft)
         steps = alternations(seen, kernel, threshold, level, settings, prior, parts.network)
@@ -135,7 +135,7 @@ def last(estimates: Iterable[Estimate]) -> Estimate:
     return deque(estimates, maxlen=1)[0]
 
 
-def rescaled(kernel: Tensor, scale: float, level: Level) -> Tensor:
+def _rescaled(kernel: Tensor, scale: float, level: Level) -> Tensor:
     if scale == level.scale and kernel.shape[-1] == level.kernel_size:
         return kernel
     return normalise(zoom(kernel, level.scale / scale, level.kernel_size))

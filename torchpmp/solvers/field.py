@@ -1,40 +1,62 @@
 """A field of kernels, for a shake that varies across the frame.
 
-Windows spread over the photo each run Algorithm 2 from the one kernel. After every level, one
-camera path is fitted to them all, and they go on from what it says: so a window with few edges
-borrows from the others.
+Windows spread over the photo each run Algorithm 2, with the one kernel as a start. One camera path
+is fitted to them all, each by what its kernel promises to gain. They go on from what that path
+says, so a window with few edges borrows from the others, and the path is fitted again.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..functional._differences import inner_differences
 from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import drop_faint_taps, fit_window
 from ..functional._resampling import positions
-from ..functional._thresholds import squared_magnitude
-from .coarse_to_fine import Parts, descend, last, rescaled
+from .coarse_to_fine import Parts, coarse_to_fine, descend, last
 from .description import Description, working_reduction
 from .kernel.camera_path import fit_path, kernels_on_path
 from .scoring.fall_back import Assessment
 
-_LEVELS = 3  # from half size on
 _WINDOW, _KERNELS_A_WINDOW, _MOST_WINDOWS = 256, 4, 4
 _FAINT = 0.02
 _AUTO_CELLS = 6
 _SMALLEST_SIDE, _SMALLEST_KERNEL = 384, 13  # for a field to be tried unasked
 _ROOM = 1.2  # the corners may move further than the centre
-_EARLY_HANDICAP = 0.05  # by which a field may trail while it is still coarse
-_NEEDED_GAIN = 0.03  # in the logarithm of the error
+# In the logarithm of the error: a field is tried if one kernel gains between these.
+_SHAKEN, _EXPLAINED = 0.0, 1.1
+_NEEDED_GAIN = 0.03
 
 
 def find_field(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Tensor:
     """Each image's (B, rows, columns, n, n) field, with `cells` along the longer side."""
-    return deque(_fields(photo, kernel, cells, parts), maxlen=1)[0]
+    size, settings = kernel.shape[-1], parts.settings
+    factor = working_reduction(photo, size, settings)
+    photo, kernel = photo.colourless().reduced(factor), reduce_field(kernel, factor)
+    parts = parts.changed(
+        starts=1,
+        light_trails=False,
+        alternations=min(settings.alternations, 4),
+        refinements=min(settings.refinements, 2),
+    )
+    levels = parts.plan(kernel.shape[-1])
+    windows, seen_at = _windows(photo, kernel)
+    grid, wanted_at = _cells(photo, cells)
+
+    def path_through(found: Tensor) -> tuple[Tensor, Tensor]:
+        """The poses, and each window's tone curve."""
+        _, gamma, _, gain = parts.choose(windows, [found])
+        evidence = (gain.relu().square() + 1e-4).view(len(kernel), -1, 1, 1)
+        return fit_path(found.view(len(kernel), -1, *found.shape[-2:]), seen_at, evidence), gamma
+
+    hint = kernel.expand(-1, len(seen_at), -1, -1).flatten(0, 1)[:, None]
+    poses, gamma = path_through(last(coarse_to_fine(windows, levels, parts, hint)).kernel)
+    windows = windows._replace(gamma=gamma)
+    shared = kernels_on_path(poses, seen_at, kernel.shape[-1]).flatten(0, 1)[:, None]
+    poses, _ = path_through(last(descend(windows, shared, 1, levels[-2:], parts)).kernel)
+    field = drop_faint_taps(kernels_on_path(poses, wanted_at, kernel.shape[-1]), _FAINT)
+    return enlarge_field(field.unflatten(1, grid), factor, size)
 
 
 def field_if_it_gains(
@@ -46,41 +68,18 @@ def field_if_it_gains(
 ) -> tuple[Tensor, Assessment]:
     """For one image, a field that the scorer prefers, or else its kernel as a 1×1 field.
 
-    This reads values back from the device, to give a field up as soon as it falls behind.
+    This reads values back from the device, to spare the work where one kernel will do.
     """
     uniform, size = kernel[:, None], kernel.shape[-1]
-    roomy = min(photo.grey.shape[-2:]) >= max(_SMALLEST_SIDE, 5 * size)
-    if not roomy or size < _SMALLEST_KERNEL or plain.is_sharp():
+    shortest = min(photo.grey.shape[-2:])
+    promising = _SHAKEN < plain.gain() < _EXPLAINED and not plain.is_sharp()
+    if shortest < max(_SMALLEST_SIDE, 6 * size) or size < _SMALLEST_KERNEL or not promising:
         return uniform, plain
-    size = int(_ROOM * size) | 1
-    fields = _fields(photo, fit_window(kernel, size, size), _AUTO_CELLS, parts)
-    if assess(field := next(fields)).gain() < plain.gain() - _EARLY_HANDICAP:
-        return uniform, plain
-    field = deque((field, *fields), maxlen=1)[0]
+    # One kernel for a rolled photo keeps only what all places share, and may be far too short.
+    size = max(int(_ROOM * size), min(shortest // 16, 2 * size + 9)) | 1
+    field = find_field(photo, fit_window(kernel, size, size), _AUTO_CELLS, parts)
     varying = assess(field)
     return (field, varying) if varying.gain() > plain.gain() + _NEEDED_GAIN else (uniform, plain)
-
-
-def _fields(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Iterator[Tensor]:
-    """The field after each level, enlarged to full size."""
-    size, settings = kernel.shape[-1], parts.settings
-    factor = working_reduction(photo, size, settings)
-    photo, kernel = photo.colourless().reduced(factor), reduce_field(kernel, factor)
-    parts = parts.changed(
-        alternations=min(settings.alternations, 4), refinements=min(settings.refinements, 2)
-    )
-    windows, seen_at = _windows(photo, kernel)
-    grid, wanted_at = _cells(photo, cells)
-    evidence = _evidence(windows).view(len(kernel), -1, 1, 1)
-
-    kernels, scale = kernel.expand(-1, len(seen_at), -1, -1), 1.0
-    for level in parts.plan(kernel.shape[-1])[-_LEVELS:]:
-        kernels, scale = rescaled(kernels, scale, level), level.scale
-        found = last(descend(windows, kernels.flatten(0, 1)[:, None], scale, [level], parts)).kernel
-        poses = fit_path(found.view_as(kernels), kernels, seen_at, evidence)
-        kernels = kernels_on_path(poses, seen_at, level.kernel_size)
-        field = drop_faint_taps(kernels_on_path(poses, wanted_at, level.kernel_size), _FAINT)
-        yield enlarge_field(field.unflatten(1, grid), factor / scale, size)
 
 
 def _windows(photo: Description, kernel: Tensor) -> tuple[Description, Tensor]:
@@ -113,11 +112,3 @@ def _places(photo: Description, rows: Tensor, columns: Tensor) -> Tensor:
 
 def _mesh(rows: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
     return torch.meshgrid(rows, columns, indexing="ij")
-
-
-def _evidence(windows: Description) -> Tensor:
-    """How far each window's edges stand above its noise, from 0 to 1."""
-    small = windows.reduced(2)
-    energy = squared_magnitude(inner_differences(small.grey.detach()))[:, :, 0]
-    energy = (energy * small.seen[..., :-1, :-1]).sum((2, 3), keepdim=True) / small.seen[0].numel()
-    return energy / (energy + 40 * small.noise.detach().square() + 2e-4) + 1e-3

@@ -99,8 +99,8 @@ class Replay:
 
         def nearest(_: Description, rivals: list[Tensor]) -> Choice:
             true = truth(1 / TRIAL_REDUCTION, rivals[0].shape[-1])
-            best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).argmin(0)
-            return Choice(take(torch.stack(rivals), best), shot.gamma, best)
+            loss, best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).min(0)
+            return Choice(take(torch.stack(rivals), best), shot.gamma, best, -loss)
 
         seen: list[Tensor] = []
         assert self.estimator.network is not None

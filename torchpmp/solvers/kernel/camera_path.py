@@ -12,7 +12,7 @@ from torch import Tensor
 from ...functional._alignment import best_shift
 from ...functional._fourier import fast_size, from_spectrum, to_spectrum
 from ...functional._kernels import PLANE, centre_of_mass, fit_window, normalise
-from ...functional._resampling import offsets, soften, translate
+from ...functional._resampling import offsets, translate
 
 _ROLL = 0.3  # of the window: the most that a roll moves the corners, each way
 _MOST_ANGLES = 12  # each way
@@ -21,18 +21,15 @@ _STRICTNESS = 8
 _SHARPENING = 1.07  # a path is a curve, and a few views alone would leave it smeared
 
 
-def fit_path(kernels: Tensor, expected: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
+def fit_path(kernels: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
     """(B, angles, m, m) poses that explain (B, cells, n, n) kernels.
 
     `places` are (cells, 2): down and right of the centre, with the corners at distance one. A
-    kernel counts by its `evidence`, (B, cells, 1, 1); and less, the further it has strayed from
-    what was `expected` and the more it disagrees with the rest.
+    kernel counts by its `evidence`, (B, cells, 1, 1), and less the more it disagrees with the rest.
     """
     size = kernels.shape[-1]
     side = fast_size(size + 2 * _reach(size) + 2)
-    views, expected = (_centred(fit_window(each, side, side)) for each in (kernels, expected))
-    rough = (soften(each.detach(), size / 20) for each in (views, expected))
-    weights = evidence = evidence * _cosine(*rough) ** _STRICTNESS
+    views, weights = _centred(fit_window(kernels, side, side)), evidence
     moves = _moves(places, size, side)
 
     def back(images: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ class Choice(NamedTuple):
     kernel: Tensor
     gamma: Tensor
     rival: Tensor  # (B,): which one it was
+    gain: Tensor  # (B,)
 
 
 def with_each_curve(photo: Description) -> Description:
@@ -33,8 +34,8 @@ def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
     with torch.no_grad():
         candidates = centre(kernels.repeat(1, curves, 1, 1, 1).flatten(0, 1), 0)
         gains = gain(scorer(probe(trials, candidates[:, None])))
-    best = gains.view(-1, count).argmax(0)
-    return Choice(take(kernels, best // curves), take(trials.gamma, best), best // curves)
+    promise, best = gains.view(-1, count).max(0)
+    return Choice(take(kernels, best // curves), take(trials.gamma, best), best // curves, promise)
 
 
 def take(options: Tensor, index: Tensor) -> Tensor:
