@@ -13,7 +13,7 @@ _DEFAULT = Settings(
     even_exposure=True,
     noise_rejection=8.0,
     reduce_large_photos=True,
-    starts=3,
+    starts=2,
     light_trails=True,
     alternations=6,
     short_levels=2,
@@ -46,7 +46,7 @@ PRESETS = {
     "fast": replace(
         _DEFAULT,
         region_size=288,
-        starts=2,
+        starts=1,
         refinements=1,
         field_cells=1,
         deconvolution_steps=5,

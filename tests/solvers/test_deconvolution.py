@@ -6,6 +6,7 @@ import torchpmp
 from tests.scenes import gain, photo, shaken
 from torchpmp.evaluation import psnr
 from torchpmp.solvers import tiles
+from torchpmp.solvers.description import describe
 from torchpmp.solvers.image.total_variation import bilateral_filter
 from torchpmp.training import shake_kernels
 
@@ -67,7 +68,12 @@ def test_tiles_leave_no_seam(device, monkeypatch):
     monkeypatch.setattr(tiles, "_TILE", 100)
     tiled = torchpmp.deconvolve(blurred, kernel)
     assert 0 < (tiled - whole)[..., 20:-20, 20:-20].abs().max() < 0.02
-    torch.testing.assert_close(tiles.in_tiles(lambda tile: tile, blurred, 11), blurred)
+    torch.testing.assert_close(
+        tiles.in_tiles(
+            lambda tile, _: tile.image, describe(blurred, torchpmp.Settings()), kernel[:, None]
+        ),
+        blurred,
+    )
 
 
 def test_bilateral_filter_matches_kornia(device):

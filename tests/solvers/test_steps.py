@@ -112,12 +112,13 @@ def test_the_papers_schedule(device):
 def test_each_image_gets_its_own_busiest_region(device):
     image = torch.zeros(2, 3, 200, 300, device=device)
     image[0, :, 130:180, 220:270] = image[1, :, 10:60, 20:70] = torch.rand(50, 50, device=device)
-    region = describe(image, Settings()).region(64).image
+    region = describe(image, Settings())._replace(image=image, grey=image[:, :1]).region(64).image
     assert region.shape == (2, 3, 64, 64)
     torch.testing.assert_close(region.sum((1, 2, 3)), image.sum((1, 2, 3)))
 
 
 def test_lamps_are_highlights_and_white_paper_is_not(device):
     image = torch.full((2, 1, 40, 40), 0.2, device=device)
-    image[0, :, 10:12, 10:12] = image[1, :, :30] = 1
+    image += torch.linspace(0, 0.2, 40, device=device)  # so that no side is a flat margin
+    image[0, :, 10:12, 10:12] = image[1, :, 1:31, 1:] = 1
     assert describe(image, Settings()).highlights().sum((1, 2, 3)).tolist() == [36, 0]

@@ -155,7 +155,8 @@ class PMPDeblur(Configured):
     def _field(
         self, described: Described, kernel: Tensor, uniform: Assessment | None
     ) -> tuple[Tensor, Assessment | None]:
-        cells, photo = self.settings.field_cells, described.photo
+        cells = self.settings.field_cells
+        photo = described.under(uniform.gamma).photo if uniform else described.photo
         wanted = self._measures_size() if cells == "auto" else cells > 1
         if not (
             wanted and isinstance(self.estimator, KernelEstimator) and is_ours(self.deconvolver)

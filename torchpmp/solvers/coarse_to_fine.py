@@ -18,10 +18,10 @@ from .kernel.edges import first_edge_threshold
 from .kernel.features import KernelNetwork
 from .kernel.observation import observe
 from .kernel.refinement import RefinementGains
-from .kernel.starts import first_kernels, under_trial_curves
+from .kernel.starts import first_kernels
 from .kernel.trails import trail_kernel
 from .schedule import Gains, Level, plan
-from .scoring.selection import Choice
+from .scoring.selection import Choice, with_each_curve
 
 TRIAL_REDUCTION = 2  # at half size a kernel has found its shape or failed to, at little cost
 _KERNELS_A_REGION = 5
@@ -66,27 +66,43 @@ def coarse_to_fine(
 ) -> Iterator[Estimate]:
     """The estimate after each alternation. The last kernel is the answer.
 
-    As far as half size the starts run as one batch, and the first is shown. The best goes on,
-    under the tone curve that suits it. A `hint`, at full size, is one more start.
+    Each tone curve that the photo may have gets a run, since a kernel adapts to a wrong one and
+    then hides it. The runs and their starts are one batch, and the first is shown until the best
+    is known. A `hint`, at full size, is one more start.
     """
     side = parts.settings.region_size
     least = _KERNELS_A_REGION * round(levels[-1].kernel_size - 2 * (levels[-1].margin or 0))
     photo = photo.colourless().region(side and max(side, least))
-    coarse = [level for level in levels if on_trial(level)] or levels[:1]
-    count = len(photo.grey)
+    count, runs = len(photo.grey), with_each_curve(photo)
+    if hint is not None:
+        hint = hint.repeat(len(runs.grey) // count, 1, 1, 1)
 
-    steps = run_starts(photo, coarse, parts, hint)
+    steps = _from_best_start(runs, levels, parts, hint)
+    for scale, kernel, latent in _ending_in_choice(steps, photo, parts):
+        yield Estimate(scale, kernel[:count], latent[:count])
+
+
+def _from_best_start(
+    photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None
+) -> Iterator[Estimate]:
+    """All starts run as far as half size, and the best goes on."""
+    coarse = [level for level in levels if on_trial(level)] or levels[:1]
+    judged = photo.reduced(TRIAL_REDUCTION if on_trial(coarse[-1]) else 1)
+    for estimate in _ending_in_choice(run_starts(photo, coarse, parts, hint), judged, parts):
+        yield estimate
+    yield from descend(photo, estimate.kernel, estimate.scale, levels[len(coarse) :], parts)
+
+
+def _ending_in_choice(
+    steps: Iterator[Estimate], photo: Description, parts: Parts
+) -> Iterator[Estimate]:
+    """The steps, the last of them with only the best of its rival kernels for each photo."""
     held = next(steps)
     for following in steps:
-        yield Estimate(held.scale, held.kernel[:count], held.latent[:count])
+        yield held
         held = following
-    kernel = held.kernel
-    if len(kernel) > count or photo.gamma is None:
-        factor = TRIAL_REDUCTION if on_trial(coarse[-1]) else 1
-        kernel, gamma, *_ = parts.choose(photo.reduced(factor), list(kernel.split(count)))
-        photo = photo._replace(gamma=gamma)
-    yield Estimate(held.scale, kernel, held.latent[:count])
-    yield from descend(photo, kernel, held.scale, levels[len(coarse) :], parts)
+    rivals = list(held.kernel.split(len(photo.grey)))
+    yield held._replace(kernel=parts.choose(photo, rivals).kernel) if rivals[1:] else held
 
 
 def run_starts(
@@ -97,15 +113,14 @@ def run_starts(
     late = [] if hint is None else [hint]
     if settings.light_trails:
         late.append(trail_kernel(photo, int(final.kernel_size / final.scale) | 1))
-    trials = under_trial_curves(photo, settings.starts, len(late))
-    early = trials.pick(slice(settings.starts * len(photo.grey)))
 
     kernel, scale = first_kernels(photo.grey, first.kernel_size, settings.starts), first.scale
-    for estimate in descend(early, kernel, scale, levels[:-1], parts):
+    for estimate in descend(photo.repeat(settings.starts), kernel, scale, levels[:-1], parts):
         scale, kernel, _ = estimate
         yield estimate
     kernels = [_rescaled(kernel, scale, final), *(_rescaled(each, 1, final) for each in late)]
-    yield from descend(trials, torch.cat(kernels), final.scale, [final], parts)
+    everyone = photo.repeat(settings.starts + len(late))
+    yield from descend(everyone, torch.cat(kernels), final.scale, [final], parts)
 
 
 def descend(

@@ -44,17 +44,15 @@ def find_field(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> 
     windows, seen_at = _windows(photo, kernel)
     grid, wanted_at = _cells(photo, cells)
 
-    def path_through(found: Tensor) -> tuple[Tensor, Tensor]:
-        """The poses, and each window's tone curve."""
-        _, gamma, _, gain = parts.choose(windows, [found])
+    def path_through(found: Tensor) -> Tensor:
+        gain = parts.choose(windows, [found]).gain
         evidence = (gain.relu().square() + 1e-4).view(len(kernel), -1, 1, 1)
-        return fit_path(found.view(len(kernel), -1, *found.shape[-2:]), seen_at, evidence), gamma
+        return fit_path(found.view(len(kernel), -1, *found.shape[-2:]), seen_at, evidence)
 
     hint = kernel.expand(-1, len(seen_at), -1, -1).flatten(0, 1)[:, None]
-    poses, gamma = path_through(last(coarse_to_fine(windows, levels, parts, hint)).kernel)
-    windows = windows._replace(gamma=gamma)
+    poses = path_through(last(coarse_to_fine(windows, levels, parts, hint)).kernel)
     shared = kernels_on_path(poses, seen_at, kernel.shape[-1]).flatten(0, 1)[:, None]
-    poses, _ = path_through(last(descend(windows, shared, 1, levels[-2:], parts)).kernel)
+    poses = path_through(last(descend(windows, shared, 1, levels[-2:], parts)).kernel)
     field = drop_faint_taps(kernels_on_path(poses, wanted_at, kernel.shape[-1]), _FAINT)
     return enlarge_field(field.unflatten(1, grid), factor, size)
 

@@ -8,6 +8,7 @@ from ..functional._kernels import centre, fit_window
 from ..functional._resampling import offsets
 from .coarse_to_fine import TRIAL_REDUCTION, Parts, find_kernel, last, on_trial, run_starts
 from .description import Description
+from .scoring.selection import with_each_curve
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _WINDOW = 33
@@ -21,7 +22,7 @@ def find_kernels_of_any_size(photo: Description, parts: Parts) -> Tensor:
     """Each image's kernel, found in the window that suits it, and padded to the largest."""
     if min(photo.grey.shape[-2:]) < _SMALLEST_SIDE:
         return torch.ones_like(photo.noise)
-    rough = parts.changed(starts=2, alternations=min(parts.settings.alternations, 4), refinements=0)
+    rough = parts.changed(starts=1, alternations=min(parts.settings.alternations, 4), refinements=0)
     kernels = []
     for index in range(len(photo.grey)):
         single = photo.pick(slice(index, index + 1))
@@ -49,7 +50,9 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
 
     def attempt(factor: int) -> tuple[Description, list[Tensor]]:
         small = photo.colourless().reduced(factor).region(_REGION)
-        return small.reduced(trial), list(last(run_starts(small, levels, parts)).kernel.split(1))
+        return small.reduced(trial), list(
+            last(run_starts(with_each_curve(small), levels, parts)).kernel.split(1)
+        )
 
     judged, rivals = attempt(factor)
     best, scale = parts.choose(judged, rivals).kernel, factor * trial

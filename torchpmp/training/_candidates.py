@@ -54,10 +54,12 @@ def _first_starts(
 ) -> list[Tensor]:
     """The rivals at half size, and a kernel near the truth to hold them against."""
     parts = parts.changed(
-        starts=2, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
+        starts=1, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
     )
     levels = [level for level in parts.plan(size) if on_trial(level)]
-    rivals = list(last(run_starts(photo, levels, parts)).kernel.split(_PHOTOS))
+    rivals = list(
+        last(run_starts(photo.under(1, CAMERA_GAMMA), levels, parts)).kernel.split(_PHOTOS)
+    )
     near = torch.stack([damaged(each, dice.uniform(0.3, 1.3), dice) for each in shot.kernel.cpu()])
     return [*rivals, reduce_field(near.to(shot.kernel.device), 2)]
 

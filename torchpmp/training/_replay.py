@@ -90,7 +90,7 @@ class Replay:
         shake = max(int(dice.choice(_FILLS) * size) | 1, 3)
         crop = max(int(side * self.crop_size), 2 * size)
         shot = random_shots(self.photos, crop, shake, self.batch_size, seed, device)
-        # Some starts run under the wrong tone curve, until the best is chosen.
+        # One of the runs in use is under the wrong tone curve.
         guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
         photo = describe(shot.blurred, self.estimator.settings)._replace(gamma=guess)
 
@@ -100,7 +100,7 @@ class Replay:
         def nearest(_: Description, rivals: list[Tensor]) -> Choice:
             true = truth(1 / TRIAL_REDUCTION, rivals[0].shape[-1])
             loss, best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).min(0)
-            return Choice(take(torch.stack(rivals), best), shot.gamma, best, -loss)
+            return Choice(take(torch.stack(rivals), best), best, -loss)
 
         seen: list[Tensor] = []
         assert self.estimator.network is not None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss, softplus
 
 from ..nn._scorer import ScoringNetwork
-from ..solvers.scoring.probe import Probe, gain, overall
+from ..solvers.scoring.probe import Probe, gain, merit, overall
 from ._candidates import Examples
 from ._optimisers import descend, optimisers_for
 
@@ -94,8 +94,9 @@ def _report(scorer: ScoringNetwork, examples: list[Examples], device: torch.devi
     """In dB against the best choice: what picking a candidate loses, and then falling back."""
     rows = []
     for batch in examples:
-        expected, true = gain(_predict(scorer, batch, device)).cpu(), gain(batch.errors)
-        picks = torch.arange(len(true)), expected.argmax(1)
+        errors = _predict(scorer, batch, device).cpu()
+        expected, true = gain(errors), gain(batch.errors)
+        picks = torch.arange(len(true)), merit(errors).argmax(1)
         got, useful = true[picks], true.amax(1) > 0.2
         regrets = true.amax(1).relu() - got.relu(), got.relu() - got * (expected[picks] > 0)
         rows.append(torch.stack((*regrets, useful & ~batch.right_curve[picks], useful)))

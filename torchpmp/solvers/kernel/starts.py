@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...functional._photometry import CAMERA_GAMMA
 from ...functional._resampling import gaussian_kernel
-from ..description import Description
 
 
 def first_kernels(grey: Tensor, size: int, starts: int) -> Tensor:
@@ -14,14 +12,3 @@ def first_kernels(grey: Tensor, size: int, starts: int) -> Tensor:
     pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
     blobs = [gaussian_kernel(size / start**2, size, grey) for start in range(1, starts)]
     return torch.cat([taps.expand(len(grey), 1, size, size) for taps in (pair, *blobs)])
-
-
-def under_trial_curves(photo: Description, starts: int, late: int) -> Description:
-    """The batch once for each start. If its tone curve is unknown, they share out the guesses.
-
-    The wrong curve still finds a kernel's shape. A `late` start gets the camera's.
-    """
-    if photo.gamma is not None:
-        return photo.repeat(starts + late)
-    gammas = [1 if start % 2 else CAMERA_GAMMA for start in range(starts)]
-    return photo.under(*gammas, *[CAMERA_GAMMA] * late)

@@ -9,7 +9,7 @@ from ..._settings import Settings
 from ...functional._fields import reduce_field
 from ...functional._resampling import enlarge, soften
 from ..description import Description, working_reduction
-from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, overall, probe
+from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, merit, overall, probe
 from .selection import take, with_each_curve
 
 _PIXELS_AT_FULL_SIZE = 300_000
@@ -69,5 +69,5 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     assert trials.gamma is not None
     curves = len(trials.grey) // len(field)
     errors = scorer(probe(trials, reduce_field(field, factor).repeat(curves, 1, 1, 1, 1)))
-    best = gain(errors).view(curves, -1).argmax(0)
+    best = merit(errors).view(curves, -1).argmax(0)
     return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor)

@@ -51,12 +51,17 @@ def overall(errors: Tensor) -> Tensor:
 
 
 def gain(errors: Tensor) -> Tensor:
-    """From a scorer's answer, by how much the logarithm of the image's error falls.
-
-    Candidates are compared by this, and not by the error that they leave. A kernel that does
-    nothing shows nothing of the blur, and would pass a photo of light trails as a sharp one.
-    """
+    """From a scorer's answer, by how much the logarithm of the image's error falls."""
     return overall(errors).diff()[..., 0]
+
+
+def merit(errors: Tensor) -> Tensor:
+    """What rivals are compared by: mostly their gain, and a little the error that they leave.
+
+    Each probe gives its own view of how blurred the photo is. By the error alone, a kernel that
+    does nothing would pass light trails as a sharp scene; by the gain alone, the boldest would win.
+    """
+    return gain(errors).lerp(-overall(errors)[..., 0], 0.2)
 
 
 def _undone(photo: Description, kernel: Tensor) -> Tensor:

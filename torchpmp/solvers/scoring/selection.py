@@ -8,12 +8,11 @@ from torch import Tensor
 from ...functional._kernels import centre, fit_window
 from ...functional._photometry import CAMERA_GAMMA
 from ..description import Description
-from .probe import Scorer, gain, probe
+from .probe import Scorer, gain, merit, probe
 
 
 class Choice(NamedTuple):
     kernel: Tensor
-    gamma: Tensor
     rival: Tensor  # (B,): which one it was
     gain: Tensor  # (B,)
 
@@ -24,18 +23,18 @@ def with_each_curve(photo: Description) -> Description:
 
 
 def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
-    """For each image the best of some (B, 1, n, n) kernels, and the curve that suits it best."""
+    """For each image the best of some (B, 1, n, n) kernels, under any curve that it may have."""
     size, count = max(kernel.shape[-1] for kernel in rivals), len(photo.grey)
     kernels = torch.stack([fit_window(kernel, size, size) for kernel in rivals])
     trials = with_each_curve(photo)
     curves = len(trials.grey) // count
     trials = trials.repeat(len(rivals))
-    assert trials.gamma is not None
     with torch.no_grad():
         candidates = centre(kernels.repeat(1, curves, 1, 1, 1).flatten(0, 1), 0)
-        gains = gain(scorer(probe(trials, candidates[:, None])))
-    promise, best = gains.view(-1, count).max(0)
-    return Choice(take(kernels, best // curves), take(trials.gamma, best), best // curves, promise)
+        errors = scorer(probe(trials, candidates[:, None]))
+    best = merit(errors).view(-1, count).argmax(0)
+    promise = gain(errors).view(-1, count).gather(0, best[None])[0]
+    return Choice(take(kernels, best // curves), best // curves, promise)
 
 
 def take(options: Tensor, index: Tensor) -> Tensor:
