@@ -99,7 +99,10 @@ def large(device):
 def learning(device):
     torch.set_num_threads(1)
     for domain in DOMAINS:
-        runs = [held_out_gain(domain, 150, seed, device=device) for seed in (1, 2, 3)]
+        runs = [
+            held_out_gain(domain, 100, seed, learnable="deconvolver", device=device)
+            for seed in (1, 2, 3)
+        ]
         print(
             f"{domain}: {runs[0][0]:.2f} dB, then", *(f"{b - a:+.2f}" for a, b in runs), flush=True
         )

@@ -70,7 +70,7 @@ def night(side=192, size=19, seed=5, name="astronaut", device="cpu"):
 
 def rolled(side=448, degrees=1.6, seed=5):
     """(blurred, sharp): the mean of copies that SciPy has moved and turned along a path."""
-    sharp, frames = photo(side, "camera"), []
+    sharp, frames = photo(side).mean(1, keepdim=True), []
     for time in np.linspace(-1, 1, 41):
         angle, centre = np.radians(degrees) * time, np.full(2, (side - 1) / 2)
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

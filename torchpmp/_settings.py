@@ -26,7 +26,7 @@ class Settings:
         even_exposure: Brighten a dark photo for the estimate, and let its shadows count.
         reduce_large_photos: Undo a long shake in a photo of many megapixels on a smaller copy, and
             keep the finer detail as it was.
-        starts: First kernels for each tone curve. They run as far as half size, and the best goes on.
+        starts: First kernels for each tone curve. At half size, the best of them goes on.
         light_trails: Read a lamp's trail as one more start.
         alternations: Latent and kernel steps at each level (max_iter).
         short_levels: How many of the finest levels skip every other alternation.

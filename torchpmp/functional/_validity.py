@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ._borders import crop_like, repeat_edges
+from ._minima import dilate
 from ._resampling import enlarge, positions
 
 _IMAGE = (1, 2, 3)
@@ -15,6 +16,7 @@ _NEGATIVE = 0.15  # of the span: noise and ringing stay above it
 _LEAST_CONTRAST = 0.2
 _SPIKE = 0.15  # of the span
 _BAR_TOLERANCE = 0.012
+_CRISP = 0.25
 _FILL_STEP = 4
 
 
@@ -57,6 +59,26 @@ def flat_borders(image: Tensor) -> Tensor:
     return rows | columns.mT
 
 
+def caption(grey: Tensor) -> Tensor:
+    """True around a date stamp or caption: corners far crisper than any elsewhere in the photo.
+
+    They must lie in one strip near the top or the bottom, which light trails seldom do.
+    """
+    height = grey.shape[-2]
+    if min(grey.shape[-2:]) < 16 * _FILL_STEP:
+        return torch.zeros_like(grey, dtype=torch.bool)
+    corners = pad(grey.detach().diff(2, -1).diff(2, -2).abs(), (1,) * 4)
+    crisp = corners > (8 * corners.mean(_IMAGE, keepdim=True)).clamp_min(_CRISP)
+    cells = avg_pool2d(crisp.to(grey.dtype), _FILL_STEP, ceil_mode=True)
+    rows, places = cells.sum(-1, keepdim=True), positions(cells.shape[-2], grey)[:, None]
+    total = rows.sum(-2, keepdim=True)
+    middle = (rows * places).sum(-2, keepdim=True) / total.clamp_min(1e-6)
+    strip = (places - middle).abs() < 0.08 * height / _FILL_STEP
+    found = (total > 1) & ((rows * strip).sum(-2, keepdim=True) > 0.95 * total)
+    found = found & ((middle * _FILL_STEP / height - 0.5).abs() > 0.25)
+    return _as_pixels(dilate(cells * strip * found, 1) > 0, grey)
+
+
 def filled(image: Tensor, seen: Tensor) -> Tensor:
     """The image with a smooth guess at each pixel that was not seen."""
     weights = seen.to(image.dtype)
@@ -68,8 +90,12 @@ def filled(image: Tensor, seen: Tensor) -> Tensor:
     for sums, weights in pyramid[-2:0:-1]:
         coarser = enlarge(guess, _FILL_STEP, sums.shape[-2:])
         guess = (sums + 0.01 * coarser) / (weights + 0.01)
-    blocks = guess[..., :, None, :, None].expand(-1, -1, -1, _FILL_STEP, -1, _FILL_STEP)
-    return image.where(seen, crop_like(blocks.flatten(4).flatten(2, 3), image))
+    return image.where(seen, _as_pixels(guess, image))
+
+
+def _as_pixels(cells: Tensor, like: Tensor) -> Tensor:
+    blocks = cells[..., :, None, :, None].expand(-1, -1, -1, _FILL_STEP, -1, _FILL_STEP)
+    return crop_like(blocks.flatten(4).flatten(2, 3), like)
 
 
 def _mean(grey: Tensor, seen: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._settings import Settings
 from ..functional._differences import inner_differences
 from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, clipped, luma, noise_level, to_light
-from ..functional._validity import defects, filled, flat_borders, value_range
+from ..functional._validity import caption, defects, filled, flat_borders, value_range
 
 _CELL = 16  # pixels, in the search for a region
 _MAX_HIGHLIGHT_SHARE = 0.15
@@ -119,7 +119,7 @@ def describe(batch: Tensor, settings: Settings, mask: Tensor | None = None) -> D
         low, high = settings.value_range
         black, span = (image.new_full((len(image), 1, 1, 1), v) for v in (low, high - low))
     image = (image - black) / span
-    valid = valid & ~flat_borders(image)
+    valid = valid & ~flat_borders(image) & ~caption(luma(image))
     image, seen = filled(image, valid), valid.to(image.dtype)
 
     grey, tone_curve = luma(image), settings.tone_curve

@@ -22,10 +22,10 @@ from .scoring.fall_back import Assessment
 _WINDOW, _KERNELS_A_WINDOW, _MOST_WINDOWS = 256, 4, 4
 _FAINT = 0.02
 _AUTO_CELLS = 6
-_SMALLEST_SIDE, _SMALLEST_KERNEL = 384, 13  # for a field to be tried unasked
+_SMALLEST_SIDE, _SMALLEST_KERNEL = 384, 7  # for a field to be tried unasked
 _ROOM = 1.2  # the corners may move further than the centre
 # In the logarithm of the error: a field is tried if one kernel gains between these.
-_SHAKEN, _EXPLAINED = 0.0, 1.1
+_SHAKEN, _EXPLAINED = 0.12, 1.1
 _NEEDED_GAIN = 0.03
 
 
@@ -74,7 +74,7 @@ def field_if_it_gains(
     if shortest < max(_SMALLEST_SIDE, 6 * size) or size < _SMALLEST_KERNEL or not promising:
         return uniform, plain
     # One kernel for a rolled photo keeps only what all places share, and may be far too short.
-    size = max(int(_ROOM * size), min(shortest // 16, 2 * size + 9)) | 1
+    size = max(int(_ROOM * size), min(shortest // 16, 3 * size + 9)) | 1
     field = find_field(photo, fit_window(kernel, size, size), _AUTO_CELLS, parts)
     varying = assess(field)
     return (field, varying) if varying.gain() > plain.gain() + _NEEDED_GAIN else (uniform, plain)

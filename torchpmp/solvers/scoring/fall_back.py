@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._settings import Settings
-from ...functional._fields import reduce_field
+from ...functional._fields import central_kernel, reduce_field
+from ...functional._kernels import core
 from ...functional._resampling import enlarge, soften
 from ..description import Description, working_reduction
 from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, merit, overall, probe
@@ -15,9 +16,10 @@ from .selection import take, with_each_curve
 _PIXELS_AT_FULL_SIZE = 300_000
 _SMALLEST_SIDE = 8
 _NEIGHBOURHOOD = 1.5  # blocks
-_MARGIN = 0.0
+# A kernel with a heavy core may be only the lens's softness, so it must promise more.
+_MARGIN, _MARGIN_FOR_CORE = 0.2, 1.3
 _SURROGATE_WIDTH = 3.0
-_SHARP = 5 * ERROR_FLOOR
+_SHARP = 10 * ERROR_FLOOR
 
 
 class Assessment(NamedTuple):
@@ -26,6 +28,7 @@ class Assessment(NamedTuple):
     gamma: Tensor
     errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
     block: int  # in the photo's pixels
+    margin: Tensor  # the evidence that restoring needs
 
     def gain(self) -> Tensor:
         """(B,): by how much the logarithm of the error falls."""
@@ -40,16 +43,16 @@ class Assessment(NamedTuple):
         The whole image's gain counts too, so that a shaken photo's bare sky is not left noisy.
         """
         local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1)
-        return (local + self.gain().view(-1, 1, 1, 1)).nan_to_num(-1)
+        return (local + 2 * self.gain().view(-1, 1, 1, 1)).nan_to_num(-1)
 
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
 
         `trust` adds to the evidence, and gets the derivative of a sigmoid.
         """
-        evidence = self.evidence() + trust
+        evidence = self.evidence() - self.margin + trust
         soft = (evidence / _SURROGATE_WIDTH).sigmoid()
-        return (evidence > _MARGIN) + (soft - soft.detach())
+        return (evidence > 0) + (soft - soft.detach())
 
     def spread(self, shares: Tensor, like: Tensor) -> Tensor:
         """The blocks' shares for each pixel, fading from block to block."""
@@ -60,9 +63,12 @@ class Assessment(NamedTuple):
 def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings) -> Assessment:
     """Probe the whole photo at a size that costs little, and at most the working one."""
     height, width = photo.grey.shape[-2:]
+    margin = _MARGIN + _MARGIN_FOR_CORE * core(central_kernel(field)).view(-1, 1, 1, 1)
     if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
         gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
-        return Assessment(gamma, torch.cat((0 * gamma, 0 * gamma - 20), 1), max(height, width))
+        return Assessment(
+            gamma, torch.cat((0 * gamma, 0 * gamma - 20), 1), max(height, width), margin
+        )
     reduction = working_reduction(photo, max(field.shape[-2:]), settings)
     factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
     trials = with_each_curve(photo.colourless().reduced(factor))
@@ -70,4 +76,4 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     curves = len(trials.grey) // len(field)
     errors = scorer(probe(trials, reduce_field(field, factor).repeat(curves, 1, 1, 1, 1)))
     best = merit(errors).view(curves, -1).argmax(0)
-    return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor)
+    return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor, margin)

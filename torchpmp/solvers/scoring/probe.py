@@ -56,7 +56,7 @@ def gain(errors: Tensor) -> Tensor:
 
 
 def merit(errors: Tensor) -> Tensor:
-    """What rivals are compared by: mostly their gain, and a little the error that they leave.
+    """What rivals are compared by: mostly their gain, and partly the error they leave.
 
     Each probe gives its own view of how blurred the photo is. By the error alone, a kernel that
     does nothing would pass light trails as a sharp scene; by the gain alone, the boldest would win.
