@@ -68,13 +68,13 @@ def night(side=192, size=19, seed=5, name="astronaut", device="cpu"):
     return tuple(x.to(device) for x in (*through_a_camera(light, kernel), kernel))
 
 
-def rolled(side=448, degrees=1.6, seed=5):
+def rolled(side=448, degrees=1.0, seed=5):
     """(blurred, sharp): the mean of copies that SciPy has moved and turned along a path."""
     sharp, frames = photo(side).mean(1, keepdim=True), []
     for time in np.linspace(-1, 1, 41):
         angle, centre = np.radians(degrees) * time, np.full(2, (side - 1) / 2)
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        shift = np.array([6 * (time**2 - 1 / 3), 5 * time])
+        shift = np.array([9 * (time**2 - 1 / 3), 10 * time])
         frames.append(
             ndimage.affine_transform(
                 sharp[0, 0], turn, centre - turn @ centre + shift, order=1, mode="reflect"

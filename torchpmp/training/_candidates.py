@@ -13,13 +13,13 @@ from .._presets import preset_settings
 from ..functional._alignment import align
 from ..functional._fields import reduce_field
 from ..functional._kernels import centre, fit_window, identity_like
-from ..functional._photometry import CAMERA_GAMMA, to_values
+from ..functional._photometry import CAMERA_GAMMA, luma, noise_level, to_values
 from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, on_trial, run_starts
 from ..solvers.description import Description, describe
 from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
 from ._damage import damaged
 from ._data import Shot, random_shots
-from ._scenes import stamp
+from ._scenes import clouds, normal, stamp
 from ._shake import shake_kernels
 
 _PHOTOS = 4
@@ -47,6 +47,7 @@ class Source(NamedTuple):
     kernels: Callable[[Description, Shot, int, Parts, random.Random], list[Tensor]]
     shapes: tuple[tuple[int, int, int], ...]  # the photo's side, the window, and the reduction
     still: float
+    steady: bool = False  # whether a part of each photo is left sharp, around a subject that moved
 
 
 def _first_starts(
@@ -86,6 +87,9 @@ def _damaged_truths(
 
 
 SOURCES = {
+    "subjects": Source(
+        _damaged_truths, ((128, 17, 1), (144, 25, 1), (160, 31, 1), (256, 41, 2)), 0, True
+    ),
     "starts": Source(
         _first_starts,
         ((128, 25, 2), (192, 25, 2), (224, 33, 2), (224, 45, 2), (256, 57, 2), (320, 71, 2)),
@@ -125,6 +129,15 @@ def draw_examples(
         clipping=0.5,
         gamma=0.65,
     )
+    if source.steady:
+        parts_of = [
+            (30 * (clouds(side, 2, dice) + dice.uniform(-0.7, 1.2))).sigmoid() for _ in shot.sharp
+        ]
+        steady, grain = torch.stack(parts_of).to(device), normal(dice, *shot.sharp.shape).to(device)
+        plain = (shot.sharp + noise_level(luma(shot.blurred)) * 1.4 * grain).clamp(0, 1)
+        shot = shot._replace(
+            blurred=shot.blurred.lerp(plain, steady), sharp=shot.sharp.lerp(plain, steady)
+        )
     if dice.random() < 0.08:
         ink, colour = (part.to(device) for part in stamp(side, dice))
         shot = shot._replace(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._atomic import write_atomically
-from .._weights import encode_weights
+from .._weights import encode_weights, read_weights
 from ..nn import PMPDeblur, load_weights, save_weights
 from ..nn._base import Described, call_part
 from ..nn._scorer import ScoringNetwork
@@ -89,17 +89,27 @@ class Gathering(NamedTuple):
 
 
 class Fitting(NamedTuple):
-    """The scorer, from all the examples."""
+    """The scorer, from the examples of some gatherings."""
 
     steps: int
+    after: str | None
+    rate: float
+    sources: tuple[str, ...]
 
     def run(self, name: str, shop: Workshop) -> Steps:
         if shop.file(name).exists():
             return
-        paths = sorted((shop.folder / "examples").glob("*.pt"))
+        paths = sorted(
+            p for each in self.sources for p in shop.folder.glob(f"examples/{each}-*.pt")
+        )
         examples = [Examples(*torch.load(path, weights_only=True)) for path in paths]
-        scorer = ScoringNetwork({}, learnable=True).to(shop.device)
-        for step, _, report in fit_scorer(scorer, examples, shop.steps(self), shop.device):
+        start = read_weights(shop.file(self.after))[0] if self.after else {}
+        scorer = ScoringNetwork(
+            {key: torch.tensor(value) for key, value in start.items()}, learnable=True
+        ).to(shop.device)
+        for step, _, report in fit_scorer(
+            scorer, examples, shop.steps(self), self.rate, shop.device
+        ):
             yield step, report
         arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
         write_atomically(shop.file(name), encode_weights(arrays, {}))
@@ -129,7 +139,11 @@ STAGES: dict[str, Stage] = {
     "damaged": Gathering(700, "kernels"),
     "finals": Gathering(450, "kernels"),
     "starts": Gathering(400, "kernels"),
-    "scorer": Fitting(7000),
+    "scorer": Fitting(7000, None, 4e-3, ("damaged", "finals", "starts")),
+    "subjects": Gathering(200, "kernels"),
+    "local-scorer": Fitting(
+        1500, "scorer", 1.3e-3, ("damaged", "finals", "starts", "subjects", "subjects")
+    ),
 }
 
 
@@ -140,4 +154,4 @@ def assemble(shop: Workshop, output: Path) -> None:
         layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
         layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())
         save_weights(layer, output / f"{preset}.safetensors")
-    write_atomically(output / "scorer.safetensors", shop.file("scorer").read_bytes())
+    write_atomically(output / "scorer.safetensors", shop.file("local-scorer").read_bytes())

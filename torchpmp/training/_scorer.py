@@ -17,11 +17,10 @@ _HELD_OUT = 0.06
 _PIXELS_A_STEP = 180_000
 _DECIBELS = 10 / math.log(10)
 _HOPELESS = 1.2
-_RATE = 4e-3
 
 
 def fit_scorer(
-    scorer: ScoringNetwork, examples: list[Examples], steps: int, device: torch.device
+    scorer: ScoringNetwork, examples: list[Examples], steps: int, rate: float, device: torch.device
 ) -> Iterator[tuple[int, float, str | None]]:
     """After each step its number, its loss, and now and then a report on held-out examples."""
     dice = random.Random(0)
@@ -41,7 +40,7 @@ def fit_scorer(
             )
             pixels += batch.planes[:, :, 0].numel() + 20_000
         loss = torch.stack(losses).mean()
-        descend(loss, optimisers, _RATE, step / (steps + 1))
+        descend(loss, optimisers, rate, step / (steps + 1))
         due = step % 500 == 0 or step == steps
         yield step, loss.item(), _report(scorer, examples[:held], device) if due else None
 

@@ -17,7 +17,7 @@ _PIXELS_AT_FULL_SIZE = 300_000
 _SMALLEST_SIDE = 8
 _NEIGHBOURHOOD = 1.5  # blocks
 # A kernel with a heavy core may be only the lens's softness, so it must promise more.
-_MARGIN, _MARGIN_FOR_CORE = 0.2, 1.3
+_MARGIN, _MARGIN_FOR_CORE = 0.2, 0.8
 _SURROGATE_WIDTH = 3.0
 _SHARP = 10 * ERROR_FLOOR
 
