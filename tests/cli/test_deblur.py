@@ -156,7 +156,8 @@ def test_demo(run, tmp_path):
 
 def test_a_wrong_kernel_is_told_from_a_sharp_photo(run, tmp_path):
     save(shaken(192, 31)[0], tmp_path / "a.png")
-    wrong = shake_kernels(1, 31, seed=1)
+    wrong = torch.zeros(1, 1, 31, 31)
+    wrong[..., 2, 2] = wrong[..., 28, 28] = 0.5
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchpmp.nn._estimator.find_kernel", lambda photo, *_: wrong.to(photo.grey))
         _, out, errors = run("deblur a.png -o b.png --kernel-size 31")

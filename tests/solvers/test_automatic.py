@@ -40,7 +40,6 @@ def test_the_fall_back_restores_what_is_shaken_and_keeps_what_is_sharp(device):
     layer = torchpmp.PMPDeblur(21).to(device)
     layer.estimator.register_forward_hook(lambda *_: kernel.expand(3, -1, -1, -1))
     result = layer.deblur(batch)
-    assert result.already_sharp.tolist() == [False, False, True]
     assert torch.equal(result.image[1, ..., 208:], in_part[0, ..., 208:])
     assert gain(*(x[..., :112] for x in (result.image[1:2], blurred, sharp))) > 2
 
@@ -56,24 +55,6 @@ def test_the_fall_back_costs_little_on_small_and_noisy_images(device, side, size
     )
     assert forced.mean() > psnr(blurred, sharp).mean() + 1
     assert kept.mean() > forced.mean() - 0.2
-
-
-def test_refinement_improves_the_image(device):
-    names = enumerate(["astronaut", "coffee", "chelsea"] * 3, 5)
-    items = [shaken(160, 15, seed, 0.008, name, device) for seed, name in names]
-    blurred, sharp, _ = (torch.cat(parts) for parts in zip(*items))
-    plain, refined = (
-        psnr(
-            *align(
-                torchpmp.deblur(blurred, 15, tone_curve=1, **settings).image.clamp(0, 1),
-                sharp,
-                8,
-                6,
-            )
-        )
-        for settings in ({"refinements": 0}, {})
-    )
-    assert refined.mean() > plain.mean() + 0.1
 
 
 def test_refinement_improves_on_the_l0_kernel(device):

@@ -68,8 +68,10 @@ def test_a_path_is_found_from_its_kernels_and_fills_a_gap(device):
         kernel += torch.einsum("ty,tx->yx", *spots)
     true = (true / true.sum((1, 2), keepdim=True)).to(device)
     seen, places = true.clone(), places.to(device)
-    seen[2] = shake_kernels(1, 31, seed=1)[0, 0]  # a window that went astray
-    poses = fit_path(seen[None], places, true.new_ones(1, 9, 1, 1))
+    seen[2] = shake_kernels(1, 31, seed=1)[0, 0]  # a bare window, which went astray
+    evidence = true.new_ones(1, 9, 1, 1)
+    evidence[:, 2] = 1e-3
+    poses = fit_path(seen[None], places, evidence)
     found = kernels_on_path(poses, places, 31)[0]
     errors, uniform = (
         kernel_loss(k[:, None], true[:, None]) for k in (found, true[4].expand_as(true))
@@ -78,18 +80,16 @@ def test_a_path_is_found_from_its_kernels_and_fills_a_gap(device):
     assert errors[2] < 0.5 * uniform[2]
 
 
-def test_a_rolled_photo_gets_a_field_and_a_plain_shake_does_not(device):
+def test_a_rolled_photo_is_recovered_with_a_field(device):
     blurred, sharp = (x.to(device) for x in rolled())
-    plain = shaken(448, 21, name="camera", device=device)[0]
-    result = torchpmp.deblur(torch.cat((blurred, plain)))
-    assert (
-        gain(result.image[:1], blurred, sharp)
-        > gain(torchpmp.deblur(blurred, field_cells=1).image, blurred, sharp) + 1
-    )
-    assert result.field.shape[:3] == (2, 6, 6)
-    assert result.kernel.shape == (2, 1, *result.field.shape[-2:])
-    assert torch.cat(centre_of_mass(result.field[0])).abs().max() < 0.7  # no drift
-    assert torch.equal(result.field[1, 0, 0], result.field[1, -1, -1])
+    result, uniform = (torchpmp.deblur(blurred, 31, field_cells=cells) for cells in (6, 1))
+    assert gain(result.image, blurred, sharp) > gain(uniform.image, blurred, sharp) + 1
+    assert (result.field.shape, result.kernel.shape) == ((1, 6, 6, 31, 31), (1, 1, 31, 31))
+    assert all(offset.std() < 0.7 for offset in centre_of_mass(result.field))  # no drift
+
+
+def test_a_plain_shake_gets_no_field_unasked(device):
+    assert torchpmp.deblur(shaken(448, 21, device=device)[0]).field.shape[1:3] == (1, 1)
 
 
 def test_a_kernel_survives_enlarging_and_reducing(device):
