@@ -104,7 +104,9 @@ def test_own_pairs_train_and_the_score_is_the_users(run, tmp_path, part, with_ke
         save(sharp, tmp_path / f"pairs/sharp/{name}.tif")
         if with_kernels:
             save(kernel / kernel.max(), tmp_path / f"pairs/kernels/{name}.png")
-    status, out, _ = run(f"{TRAIN.replace('photos', 'pairs')} -o w --part {part}")
+    status, out, _ = run(
+        f"{TRAIN.replace('photos', 'pairs')} -o w --part {part} --learning-rate 8e-3"
+    )
     assert status == 0
     pair = PairedPhotos(tmp_path / "pairs", 40, 7)[0]
     assert pair.kernel.sum().item() == pytest.approx(float(with_kernels))

@@ -119,7 +119,8 @@ class KernelCorrector(Filters):
 
 
 def channels_last(features: Tensor) -> Tensor:
-    return features.contiguous(memory_format=torch.channels_last)  # thrice as quick on a CPU
+    """Thrice as quick on a CPU. Under `vmap`, a memory format cannot be asked for by name."""
+    return features.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def is_filter(name: str) -> bool:

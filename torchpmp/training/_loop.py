@@ -75,7 +75,8 @@ def train(
         else (0, 1)
     )
     training, validation = _split(photos, int(layer.estimator.kernel_size), recipe, world)
-    objective = Objective(layer, recipe.part).to(device)
+    paired = isinstance(training, PairedPhotos)
+    objective = Objective(layer, recipe.part, paired).to(device)
     optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
     model = DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
     replay = Replay(
@@ -118,7 +119,7 @@ def train(
     score = validate(0) if start == 0 and best is None else None
     if best is None:  # an older release's score is not comparable, so its weights get today's
         if output.exists():
-            best = measure(Objective(load_weights(output), recipe.part).to(device))
+            best = measure(Objective(load_weights(output), recipe.part, paired).to(device))
         validate(start)
     assert best is not None
     yield Progress(start, None, score, best)

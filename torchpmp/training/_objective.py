@@ -31,10 +31,12 @@ class Objective(nn.Module):
     Errors enter as logarithms, like PSNR, so that a few hopeless images do not drown the rest.
     """
 
-    def __init__(self, layer: PMPDeblur, part: Part) -> None:
+    def __init__(self, layer: PMPDeblur, part: Part, paired: bool) -> None:
         super().__init__()
         self.layer, self.part = layer, part
-        layer.requires_grad_(part == "all")
+        # On a user's pairs the fall-back learns too, or it might discard what the rest has learned.
+        self.whole_layer = part == "all" or (paired and part == "deconvolver")
+        layer.requires_grad_(self.whole_layer)
         layer.estimator.requires_grad_(part in ("all", "estimator"))
         layer.deconvolver.requires_grad_(part in ("all", "deconvolver"))
         if part == "kernel_network" and layer.estimator.network is not None:
@@ -60,13 +62,14 @@ class Objective(nn.Module):
     def _losses(self, shot: Shot) -> tuple[Tensor, Tensor | None]:
         """Each image's loss, and its output's squared error if the loss needed that."""
         kernels_known = bool(shot.kernel.flatten(1).any(1).all())
-        if kernels_known and self.part == "deconvolver":
-            return self._deconvolver_losses(shot), None
-        if kernels_known and self.part != "all":
-            return self._kernel_losses(shot), None
+        if kernels_known and not self.whole_layer:
+            alone = self._deconvolver_losses if self.part == "deconvolver" else self._kernel_losses
+            return alone(shot), None
         errors = _errors(self.layer(shot.blurred), shot)
         losses = (errors + _IMAGE_LOSS_FLOOR).log()
-        return losses + self._kernel_losses(shot) if kernels_known else losses, errors
+        return losses + self._kernel_losses(
+            shot
+        ) if kernels_known and self.part == "all" else losses, errors
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
         """Of the kernel after every alternation, the finer the weightier."""

@@ -72,11 +72,11 @@ class Gathering(NamedTuple):
         estimator = PMPDeblur(pretrained=False).estimator
         estimator.load_state_dict(load_weights(shop.file(self.after)).estimator.state_dict())
         parts = estimator.parts(torch.zeros((), device=shop.device))
-        deconvolver = load_weights(shop.file("fast")).deconvolver.to(shop.device)
+        layer = load_weights(shop.file("fast")).to(shop.device)
 
         def restore(photo: Description, kernels: Tensor) -> Tensor:
-            described = Described(photo.image, None, deconvolver.settings, photo)
-            return call_part(deconvolver, described, kernels)
+            described = Described(photo.image, None, layer.settings, photo)
+            return call_part(layer.deconvolver, described, kernels)
 
         (shop.folder / "examples").mkdir(exist_ok=True)
         for seed in range(shop.steps(self)):
