@@ -21,9 +21,9 @@ def test_a_synthetic_blur_is_recovered(device, preset, name):
 
 def test_a_batch_equals_its_images(device, preset):
     blurred = shaken_batch(3, 64, 7, device=device)[0][..., :61].double()
-    together = torchpmp.deblur(blurred, 7, preset)
+    together = torchpmp.deblur(blurred, 7, preset, fall_back=False)
     for index, image in enumerate(blurred):
-        alone = torchpmp.deblur(image, 7, preset)
+        alone = torchpmp.deblur(image, 7, preset, fall_back=False)
         torch.testing.assert_close(alone.image, together.image[index])
         torch.testing.assert_close(alone.kernel[0], together.kernel[index])
 
@@ -34,7 +34,7 @@ def test_a_batch_equals_its_images(device, preset):
 @pytest.mark.parametrize("size", [5, "auto"])
 def test_shapes_come_back(device, preset, shape, size):
     blurred = torch.rand(shape, device=device)
-    image, kernel = torchpmp.deblur(blurred, size, preset)
+    image, kernel = torchpmp.deblur(blurred, size, preset, fall_back=False)
     assert image.shape == shape
     assert image.isfinite().all()
     assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset))
@@ -63,9 +63,11 @@ def test_flat_images_stay_flat(device, preset, size):
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 def test_a_nan_stays_in_its_image(device, preset, size, poison):
     blurred = shaken_batch(2, 48, 7, device=device)[0].double()
-    clean = torchpmp.deblur(blurred, size, preset).image
+    clean = torchpmp.deblur(blurred, size, preset, fall_back=False).image
     blurred[0, 0, 5, 5] = poison
-    torch.testing.assert_close(torchpmp.deblur(blurred, size, preset).image[1], clean[1])
+    torch.testing.assert_close(
+        torchpmp.deblur(blurred, size, preset, fall_back=False).image[1], clean[1]
+    )
 
 
 def test_blur_is_a_true_convolution(device):

@@ -31,9 +31,9 @@ def absent_device():
 
 
 def test_copies_give_the_same_result(blurred):
-    layer = PMPDeblur(7, "fast", True).to(blurred.device)
+    layer = PMPDeblur(7, "fast", True, fall_back=False).to(blurred.device)
     nn.init.constant_(layer.deconvolver.schedule.tv_weight, 2)
-    frozen = PMPDeblur(7, "fast")
+    frozen = PMPDeblur(7, "fast", fall_back=False)
     assert not list(frozen.parameters())
     frozen.load_state_dict(layer.state_dict())
     for other in (frozen, copy.deepcopy(layer).eval(), pickle.loads(pickle.dumps(layer))):
