@@ -86,8 +86,8 @@ def _from_best_start(
     photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None
 ) -> Iterator[Estimate]:
     """All starts run as far as half size, and the best goes on."""
-    coarse = [level for level in levels if on_trial(level)] or levels[:1]
-    judged = photo.reduced(TRIAL_REDUCTION if on_trial(coarse[-1]) else 1)
+    coarse, reduction = trial_levels(levels)
+    judged = photo.reduced(reduction)
     for estimate in _ending_in_choice(run_starts(photo, coarse, parts, hint), judged, parts):
         yield estimate
     yield from descend(photo, estimate.kernel, estimate.scale, levels[len(coarse) :], parts)
@@ -141,8 +141,10 @@ def descend(
             yield Estimate(scale, kernel, latent)
 
 
-def on_trial(level: Level) -> bool:
-    return level.scale < 1.01 / TRIAL_REDUCTION
+def trial_levels(levels: list[Level]) -> tuple[list[Level], int]:
+    """The levels that all starts run through, and the reduction at which they are then judged."""
+    coarse = [level for level in levels if level.scale < 1.01 / TRIAL_REDUCTION]
+    return (coarse, TRIAL_REDUCTION) if coarse else (levels[:1], 1)
 
 
 def last(estimates: Iterable[Estimate]) -> Estimate:

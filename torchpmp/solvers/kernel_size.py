@@ -6,7 +6,7 @@ from torch import Tensor
 from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import centre, fit_window
 from ..functional._resampling import offsets
-from .coarse_to_fine import TRIAL_REDUCTION, Parts, find_kernel, last, on_trial, run_starts
+from .coarse_to_fine import Parts, find_kernel, last, run_starts, trial_levels
 from .description import Description
 from .scoring.selection import with_each_curve
 
@@ -41,9 +41,7 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
     """
     shortest = min(photo.grey.shape[-2:])
     window = min(_WINDOW, max(shortest // 3 | 1, 3))
-    levels = parts.plan(window)
-    levels = [level for level in levels if on_trial(level)] or levels[:1]
-    trial = TRIAL_REDUCTION if on_trial(levels[-1]) else 1
+    levels, trial = trial_levels(parts.plan(window))
     factor = 1
     while 2 * factor * window <= min(shortest / 3.2, max(180, shortest / 4.5)):
         factor *= 2

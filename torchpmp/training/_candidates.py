@@ -14,7 +14,7 @@ from ..functional._alignment import align
 from ..functional._fields import reduce_field
 from ..functional._kernels import centre, fit_window, identity_like
 from ..functional._photometry import CAMERA_GAMMA, luma, noise_level, to_values
-from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, on_trial, run_starts
+from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, run_starts, trial_levels
 from ..solvers.description import Description, describe
 from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
 from ._damage import damaged
@@ -57,7 +57,7 @@ def _first_starts(
     parts = parts.changed(
         starts=1, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
     )
-    levels = [level for level in parts.plan(size) if on_trial(level)]
+    levels, _ = trial_levels(parts.plan(size))
     rivals = list(
         last(run_starts(photo.under(1, CAMERA_GAMMA), levels, parts)).kernel.split(_PHOTOS)
     )
