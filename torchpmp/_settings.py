@@ -28,6 +28,7 @@ class Settings:
             keep the finer detail as it was.
         starts: First kernels for each tone curve. At half size, the best of them goes on.
         light_trails: Read a lamp's trail as one more start.
+        whole_octaves: Double the size from level to level, where the paper takes two levels.
         alternations: Latent and kernel steps at each level (max_iter).
         short_levels: How many of the finest levels skip every other alternation.
         latent_solver: "thresholding" is Algorithm 1, and "half_quadratic" Algorithm 3.
@@ -46,13 +47,14 @@ class Settings:
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
         kernel_steps: Conjugate-gradient steps of the kernel step.
+        precondition: Precondition them, so that a quarter as many will do.
         kernel_network: Let a small network correct the result of each kernel step.
         tap_threshold: Taps below this fraction of the peak are dropped.
         piece_threshold: Connected pieces of the kernel lighter than this are dropped.
         window_margin: Share by which the window is wider until the finest level, so that a shake
             has room to unfold. With it, centring never pushes a tail out of the window.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
-            The two levels before it get half as many.
+            Each level before it gets half as many as the next.
         field_cells: Kernels along the longer side, for a shake that varies across the frame. With
             "auto" and `kernel_size="auto"`, an image gets such a field if it promises a gain.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
@@ -83,6 +85,7 @@ class Settings:
 
     starts: int = 1
     light_trails: bool = False
+    whole_octaves: bool = False
     alternations: int = 5
     short_levels: int = 0
     latent_solver: Literal["thresholding", "half_quadratic"] = "thresholding"
@@ -101,6 +104,7 @@ class Settings:
     kernel_weight: float = 2.0
     kernel_smoothing: float = 0.0
     kernel_steps: int = 20
+    precondition: bool = False
     kernel_network: bool = False
     tap_threshold: float = 0.05
     piece_threshold: float = 0.1

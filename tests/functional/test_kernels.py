@@ -47,14 +47,10 @@ def test_centring_with_room_keeps_a_faint_tail_in_the_window(device):
     torch.testing.assert_close(kernels.centre(kernel, room=0), kernel.roll(1, -1))
 
 
-def test_likeness_and_core_match_scipy(device):
-    first, second = np.random.default_rng(0).random((2, 7, 7)) ** 4
-    second = second[:5, :5]
-    pair = [torch.tensor(taps, device=device)[None, None] for taps in (first, second)]
-    cosine = signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second)
-    assert kernels.likeness(*pair).item() == pytest.approx(cosine)
-    heaviest = signal.convolve(first, np.ones((3, 3))).max()
-    assert kernels.core(pair[0]).item() == pytest.approx(heaviest)
+def test_core_matches_scipy(device):
+    taps = np.random.default_rng(0).random((7, 7)) ** 4
+    core = kernels.core(torch.tensor(taps, device=device)[None, None])
+    assert core.item() == pytest.approx(signal.convolve(taps, np.ones((3, 3))).max())
 
 
 def test_zoom_scales_about_the_origin(device):

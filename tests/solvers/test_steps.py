@@ -70,14 +70,15 @@ def test_dark_channel_prior_zeroes_the_dark_minimum_of_every_window(device):
     assert torch.equal(DarkChannelPrior()(image, 3, 0.2), expected)
 
 
-def test_kernel_step_matches_a_dense_solve_on_the_window(device):
+@pytest.mark.parametrize(("steps", "precondition"), [(20, False), (7, True), (20, True)])
+def test_kernel_step_matches_a_dense_solve_on_the_window(device, steps, precondition):
     strong, blurred = torch.randn(2, 1, 1, 2, 9, 10, dtype=torch.float64)
     a = matrix_of(lambda k: [signal.convolve2d(g, k) for g in strong[0, 0].numpy()], (3, 3))
     b = np.pad(blurred[0, 0], ((0, 0), (1, 1), (1, 1))).ravel()
     expected = np.linalg.solve(a.T @ a + 2 * np.eye(9), a.T @ b)
     spectrum = torch.fft.rfft2(blurred.to(device), (12, 12))
     step = KernelStep(torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), 3, 2.0, 0.0)
-    found = step.from_flat(20)
+    found = step.from_flat(steps, precondition)
     np.testing.assert_allclose(found.cpu().flatten(), expected)
 
 
@@ -102,9 +103,7 @@ def test_the_papers_schedule(device):
     levels = schedule.plan(31, Settings(), schedule.Gains(*ones), None)
     assert [level.kernel_size for level in levels] == [7, 9, 11, 17, 23, 31]
     assert [level.soft for level in levels] == [True] * 4 + [False] * 2
-    assert torch.stack(levels[0].steps[0].penalties).tolist() == pytest.approx(
-        [2 * 2**n for n in range(24)]
-    )
+    assert levels[0].steps[0].penalties.tolist() == pytest.approx([2 * 2**n for n in range(24)])
     assert levels[1].steps[0].gradient_weight.item() == pytest.approx(4e-3 / 1.1**5)
     assert levels[-1].steps[-1].minima_threshold.item() == pytest.approx(0.01)
 

@@ -54,19 +54,32 @@ def correlation_spectra(latent: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor
 class ImageStep:
     """Equation 18 for one kernel, with what depends on neither G nor β computed once."""
 
-    def __init__(self, blurred: Tensor, kernel: Tensor) -> None:
+    def __init__(self, blurred: Tensor, kernel: Tensor | None = None) -> None:
+        """Without a kernel, it is only ready for `with_kernel`."""
         self.shape = blurred.shape[-2:]
-        self.transfer = kernel_to_transfer(kernel, self.shape)
-        self._conjugate = self.transfer.conj().resolve_conj()
-        self._kernel_power = _twice(power(self.transfer))
+        self._blurred = to_spectrum(blurred)
         self._differences_power = _twice(differences_power(blurred))
-        self._data = _as_reals(self._conjugate * to_spectrum(blurred))
+        if kernel is not None:
+            self._take(kernel)
+
+    def with_kernel(self, kernel: Tensor) -> "ImageStep":
+        """The same step for another k."""
+        other = copy(self)
+        other._take(kernel)
+        return other
 
     def with_blurred(self, blurred: Tensor) -> "ImageStep":
         """The same step for another B."""
         other = copy(self)
-        other._data = _as_reals(self._conjugate * to_spectrum(blurred))
+        other._blurred = to_spectrum(blurred)
+        other._data = _as_reals(self._conjugate * other._blurred)
         return other
+
+    def _take(self, kernel: Tensor) -> None:
+        self.transfer = kernel_to_transfer(kernel, self.shape)
+        self._conjugate = self.transfer.conj().resolve_conj()
+        self._kernel_power = _twice(power(self.transfer))
+        self._data = _as_reals(self._conjugate * self._blurred)
 
     def spectrum_at(
         self, penalty: Tensor | float, damping: Tensor | float | None = None

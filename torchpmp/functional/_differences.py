@@ -42,9 +42,13 @@ def inner_differences(image: Tensor) -> Tensor:
 def differences_power(image: Tensor) -> Tensor:
     """|F(∇h)|² + |F(∇v)|² on the real-FFT grid of `image`."""
     height, width = image.shape[-2:]
-    rows = torch.fft.fftfreq(height, dtype=image.dtype, device=image.device)
-    columns = torch.fft.rfftfreq(width, dtype=image.dtype, device=image.device)
-    return 4 * (math.pi * rows[:, None]).sin().square() + 4 * (math.pi * columns).sin().square()
+    rows, columns = (
+        torch.linspace(
+            0, math.pi * (count - 1) / period, count, dtype=image.dtype, device=image.device
+        ).sin()
+        for count, period in ((height, height), (width // 2 + 1, width))
+    )
+    return torch.addcmul((4 * rows * rows)[:, None], columns, columns, value=4)
 
 
 # Each is the other's backward pass. That frees both to write into slices, which takes half the

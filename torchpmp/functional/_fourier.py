@@ -29,10 +29,10 @@ def transfer_to_kernel(transfer: Tensor, shape: Sequence[int], size: Sequence[in
     >>> transfer_to_kernel(kernel_to_transfer(torch.eye(3), (4, 4)), (4, 4), (1, 1))
     tensor([[1.]])
     """
-    rows = torch.arange(size[0], device=transfer.device) - size[0] // 2
-    columns = torch.arange(size[1], device=transfer.device) - size[1] // 2
-    taps = from_spectrum(transfer, shape)
-    return taps.index_select(-2, rows % shape[0]).index_select(-1, columns % shape[1])
+    if transfer.numel() == 0:
+        return from_spectrum(transfer, size)
+    rows = _around_origin(torch.fft.ifft(transfer, dim=-2), size[0], -2)
+    return _around_origin(torch.fft.irfft(rows, shape[1]), size[1], -1)
 
 
 def to_spectrum(image: Tensor, shape: Sequence[int] | None = None) -> Tensor:
@@ -47,8 +47,7 @@ def from_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     """The image of `shape` with this real FFT. The shape tells an odd width from an even one."""
     if spectrum.numel() == 0:
         return spectrum.real.new_zeros(*spectrum.shape[:-2], *shape)
-    # Axis by axis with one copy between: on a CPU `irfft2` takes a quarter longer.
-    return torch.fft.irfft(torch.fft.ifft(spectrum, dim=-2).contiguous(), shape[1])
+    return torch.fft.irfft2(spectrum, shape)
 
 
 def apply_transfer(image: Tensor, transfer: Tensor) -> Tensor:
@@ -58,7 +57,7 @@ def apply_transfer(image: Tensor, transfer: Tensor) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """|spectrum|², without the square root that `abs` takes."""
-    return (spectrum * spectrum.conj()).real
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
 @cache
@@ -73,3 +72,11 @@ def fast_size(minimum: int) -> int:
 def fast_shape(image: Tensor, margin: Sequence[int]) -> tuple[int, int]:
     """A fast FFT shape with room for `image` and `margin` more rows and columns."""
     return fast_size(image.shape[-2] + margin[0]), fast_size(image.shape[-1] + margin[1])
+
+
+def _around_origin(periodic: Tensor, count: int, axis: int) -> Tensor:
+    """`count` values along `axis`, with the first of a period at `count // 2`."""
+    period, before = periodic.shape[axis], count // 2
+    whole = [periodic] * (before // period + (count - before) // period)
+    head = periodic.narrow(axis, period - before % period, before % period)
+    return torch.cat((head, *whole, periodic.narrow(axis, 0, (count - before) % period)), axis)

@@ -1,12 +1,10 @@
 """Kernel geometry: normalising, cleaning, measuring and centring (B, 1, h, w) kernels."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from ._fourier import fast_size, from_spectrum, to_spectrum
 from ._pieces import piece_masses
-from ._resampling import offsets, translate
+from ._resampling import offsets, positions
 from ._thresholds import reaches
 
 PLANE = (-2, -1)
@@ -37,14 +35,15 @@ def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> 
     strong = drop_faint_taps(kernel, fraction)
     masses = piece_masses(strong.detach())
     heaviest = masses == masses.amax(PLANE, keepdim=True)
-    kept = strong * torch.where(heaviest, 1, reaches(masses, mass))
+    kept = strong.where(heaviest, strong * reaches(masses, mass))
+    kept = kept / kept.sum(PLANE, keepdim=True)
     if not (isinstance(mass, Tensor) and mass.requires_grad):
-        return normalise(kept)
+        return kept
     # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
     # as a light piece of its own.
     faint = kernel.detach().relu() * (strong == 0)
     gate = reaches(faint, mass)
-    return normalise(kept) + faint * (gate - gate.detach())
+    return kept + faint * (gate - gate.detach())
 
 
 def centre_of_mass(kernel: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,13 +68,6 @@ def core(kernel: Tensor) -> Tensor:
     return 9 * avg_pool2d(pad(kernel, (1, 1, 1, 1)), 3, 1).amax((1, 2, 3))
 
 
-def likeness(first: Tensor, second: Tensor) -> Tensor:
-    """The cosine between two kernels at their best shift, as (B,). The sizes may differ."""
-    grid = [fast_size(a + b) for a, b in zip(first.shape[-2:], second.shape[-2:])]
-    match = from_spectrum(to_spectrum(first, grid) * to_spectrum(second, grid).conj(), grid)
-    return match.amax((1, 2, 3)) / (first.flatten(1).norm(dim=1) * second.flatten(1).norm(dim=1))
-
-
 def centre(kernel: Tensor, room: float | None = None) -> Tensor:
     """Move the centre of mass to the origin, by whole pixels.
 
@@ -89,7 +81,13 @@ def centre(kernel: Tensor, room: float | None = None) -> Tensor:
             _sparing_tails(down, taps.sum(-1), room),
             _sparing_tails(right, taps.sum(-2), room),
         )
-    return normalise(translate(kernel, down.round(), right.round()))
+    return normalise(_moved(_moved(kernel, right).mT, down).mT)
+
+
+def _moved(kernel: Tensor, right: Tensor) -> Tensor:
+    """By the nearest whole pixels. What leaves the window is lost."""
+    places = positions(kernel.shape[-1], kernel)
+    return kernel @ (places[:, None] + right.round() == places).to(kernel.dtype)
 
 
 def _sparing_tails(shift: Tensor, profile: Tensor, room: float) -> Tensor:

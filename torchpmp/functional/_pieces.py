@@ -2,27 +2,29 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, unfold
 
-from ._minima import dilate
+_JUMPS = 3
 
 
 def label_pieces(present: Tensor) -> Tensor:
-    """Number the 8-connected pieces of a boolean (B, 1, h, w) mask. The background gets 0.
+    """Number the 8-connected pieces of a boolean (B, 1, h, w) mask, from 1 to h · w.
 
     Each pixel points at another of its piece. A round hooks every tree onto its highest
     neighbour and shortens the pointers, so the rounds grow with the logarithm of the area,
-    where plain flooding would need as many as the longest path.
+    where plain flooding would need as many as the longest path. The background gets 0.
     """
     area = present.shape[-2] * present.shape[-1]
-    inside = present.flatten(1)
-    parents = torch.arange(area, device=present.device).expand_as(inside)
-    for _ in range(area.bit_length()):
-        labels = torch.where(inside, parents, 0)
-        neighbours = dilate(labels.view_as(present).float(), 1).flatten(1).long() * inside
-        parents = parents.scatter_reduce(1, parents, neighbours, "amax").maximum(neighbours)
-        parents = parents.gather(1, parents)
-        parents = parents.gather(1, parents)
-    return ((parents + 1) * inside).view_as(present)
+    numbers = torch.arange(1, area + 1, dtype=torch.float32, device=present.device)
+    numbers = numbers.view(present.shape[-2:]) * present
+    neighbours = pad(unfold(numbers, 3, padding=1) * present.flatten(2), (1, 0)).long()
+    parents = neighbours[:, 4]
+    for _ in range(-(-area.bit_length() // _JUMPS) + 2):
+        highest = parents.gather(1, neighbours.flatten(1)).view_as(neighbours).amax(1)
+        parents = parents.scatter_reduce(1, parents, highest, "amax")
+        for _ in range(_JUMPS):
+            parents = parents.gather(1, parents)
+    return parents[:, 1:].view_as(present)
 
 
 def piece_masses(kernel: Tensor) -> Tensor:

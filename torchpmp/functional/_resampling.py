@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from itertools import accumulate
 
 import torch
@@ -13,16 +14,17 @@ def shrink(image: Tensor, scale: float) -> Tensor:
     if scale == 1:
         return image
     count = _gaussian_width(0.5 / scale)
-    spread = torch.arange(count, device=image.device) - count // 2
-    weights = (-0.5 * (spread.to(image.dtype) * scale / 0.5).square()).softmax(0)
+    spread = offsets(count, image)
+    weights = (spread.square() * (-2 * scale**2)).softmax(0)
+    spread = spread.long() + torch.arange(2, device=image.device)[:, None]
 
+    @cache
     def matrix(length: int) -> Tensor:
-        places = positions(max(int((length - 1) * scale) + 1, 2), image)[:, None] / scale
-        rows = image.new_zeros(len(places), length)
-        for step, share in enumerate((1 - places.frac(), places.frac())):
-            pixels = (places.long() + step + spread).clamp(0, length - 1)  # edges repeat
-            rows.scatter_add_(1, pixels, share * weights)
-        return rows
+        places = positions(max(int((length - 1) * scale) + 1, 2), image).view(-1, 1, 1) / scale
+        pixels = (places.long() + spread).clamp(0, length - 1)  # edges repeat
+        onward = places.frac() * weights
+        shares = torch.cat((weights - onward, onward), 1).flatten(1)
+        return image.new_zeros(len(places), length).scatter_add_(1, pixels.flatten(1), shares)
 
     return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
 
@@ -88,7 +90,7 @@ def positions(length: int, like: Tensor) -> Tensor:
 
 def offsets(length: int, like: Tensor) -> Tensor:
     """Positions counted from a kernel's origin."""
-    return positions(length, like) - length // 2
+    return torch.arange(-(length // 2), length - length // 2, dtype=like.dtype, device=like.device)
 
 
 def _cubic(distance: Tensor) -> Tensor:

@@ -90,7 +90,7 @@ class KernelEstimator(Configured):
                 if isinstance(step, Step)
             )
         )
-        betas = [step.gradient_weight * torch.stack(step.penalties) for step in steps]
+        betas = [step.gradient_weight * step.penalties for step in steps]
         return {
             "scale": like.new_tensor(scales),
             "mu": torch.stack([step.gradient_weight for step in steps]),

@@ -100,15 +100,14 @@ class KernelCorrector(Filters):
 
     def forward(self, maps: Tensor) -> Tensor:
         """(B, FEATURES, n, n) gives (B, 1, n, n)."""
-        return self.correction(self.encode(maps))
+        return self.with_features(maps)[0]
 
-    def encode(self, maps: Tensor) -> Tensor:
-        first, *hidden, _ = self.tensors(maps)
+    def with_features(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """The correction, and the features that it was made from."""
+        first, *hidden, last = self.tensors(maps)
         features = conv2d(channels_last(maps), first.view(_WIDTH, FEATURES, 3, 3), padding=1)
-        return residual_blocks(features, hidden, _KERNEL_SPREADS)
-
-    def correction(self, features: Tensor) -> Tensor:
-        return 0.1 * conv2d(features, self.tensors(features)[-1].view(1, _WIDTH, 3, 3), padding=1)
+        features = residual_blocks(features, hidden, _KERNEL_SPREADS)
+        return 0.1 * conv2d(features, last.view(1, _WIDTH, 3, 3), padding=1), features
 
     def verdict(self, maps: Tensor, features: Tensor) -> Tensor:
         """(B, 2): the logarithm of the image's expected error, with the kernel undone and not."""

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._settings import Settings
 from ..functional._borders import crop_like
-from ..functional._closed_form import ImageStep
 from ..functional._differences import differences
 from ..functional._fourier import to_spectrum
 from ..functional._kernels import clean_up
@@ -68,9 +67,9 @@ def _latent_image(
         weight = weight + step.noise_rejection * seen.noise.square()
     return _LATENT_SOLVERS[settings.latent_solver](
         seen.periodic,
-        ImageStep(seen.periodic, kernel),
+        seen.image_step.with_kernel(kernel),
         weight,
-        [weight * penalty for penalty in step.penalties],
+        (weight * step.penalties.view(-1, 1, 1, 1, 1)).unbind(),
         inner_steps=settings.inner_steps,
         prior=prior_step,
     )
@@ -107,6 +106,6 @@ def _fitted_kernel(
         step.kernel_weight,
         seen.area * step.kernel_smoothing * (seen.noise / 0.01).square(),  # noise speckles a kernel
     )
-    fitted = fit.from_flat(settings.kernel_steps)
+    fitted = fit.from_flat(settings.kernel_steps, settings.precondition)
     kernel = corrected(network, fitted, kernel, fit, seen, refining=False)
     return clean_up(kernel, step.tap_threshold, step.piece_threshold)

@@ -1,7 +1,7 @@
 """Blind kernel estimation: Algorithm 2 at every level of a pyramid."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import centre, normalise
 from ..functional._resampling import zoom
 from .alternation import Prior, alternations
-from .description import Description, working_reduction
+from .description import Description, repeated, working_reduction
 from .kernel.edges import first_edge_threshold
 from .kernel.features import KernelNetwork
 from .kernel.observation import observe
@@ -21,10 +21,11 @@ from .kernel.refinement import RefinementGains
 from .kernel.starts import first_kernels
 from .kernel.trails import trail_kernel
 from .schedule import Gains, Level, plan
-from .scoring.selection import Choice, with_each_curve
+from .scoring.selection import CURVES, Choice, with_each_curve
 
 TRIAL_REDUCTION = 2  # at half size a kernel has found its shape or failed to, at little cost
 _KERNELS_A_REGION = 5
+_PIXELS_THAT_SHOW_A_CURVE = 200**2
 
 
 class Estimate(NamedTuple):
@@ -66,73 +67,85 @@ def coarse_to_fine(
 ) -> Iterator[Estimate]:
     """The estimate after each alternation. The last kernel is the answer.
 
-    Each tone curve that the photo may have gets a run, since a kernel adapts to a wrong one and
-    then hides it. The runs and their starts are one batch, and the first is shown until the best
+    Every start runs under each tone curve that the photo may have, since a kernel adapts to a
+    wrong one and then hides it. These rivals are one batch, and the first is shown until the best
     is known. A `hint`, at full size, is one more start.
     """
     side = parts.settings.region_size
     least = _KERNELS_A_REGION * round(levels[-1].kernel_size - 2 * (levels[-1].margin or 0))
     photo = photo.colourless().region(side and max(side, least))
-    count, runs = len(photo.grey), with_each_curve(photo)
-    if hint is not None:
-        hint = hint.repeat(len(runs.grey) // count, 1, 1, 1)
-
-    steps = _from_best_start(runs, levels, parts, hint)
-    for scale, kernel, latent in _ending_in_choice(steps, photo, parts):
+    count = len(photo.grey)
+    if photo.grey[0].numel() >= _PIXELS_THAT_SHOW_A_CURVE * TRIAL_REDUCTION**2:
+        steps = _from_best_start(photo, levels, parts, hint)
+    else:  # each curve keeps its own best start, and they meet at full size
+        steps = _from_best_start(with_each_curve(photo), levels, parts, hint)
+        steps = _ending_in_choice(steps, photo, parts)
+    for scale, kernel, latent in steps:
         yield Estimate(scale, kernel[:count], latent[:count])
 
 
 def _from_best_start(
     photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None
 ) -> Iterator[Estimate]:
-    """All starts run as far as half size, and the best goes on."""
+    """All rivals run as far as half size, and the best goes on."""
     coarse, reduction = trial_levels(levels)
-    judged = photo.reduced(reduction)
-    for estimate in _ending_in_choice(run_starts(photo, coarse, parts, hint), judged, parts):
-        yield estimate
-    yield from descend(photo, estimate.kernel, estimate.scale, levels[len(coarse) :], parts)
+    rivals = run_starts(photo, coarse, parts, hint)
+    kernel, gamma = yield from _ending_in_choice(rivals, photo.reduced(reduction), parts)
+    photo = photo._replace(gamma=gamma)
+    yield from descend(photo, kernel, coarse[-1].scale, levels[len(coarse) :], parts)
 
 
 def _ending_in_choice(
     steps: Iterator[Estimate], photo: Description, parts: Parts
-) -> Iterator[Estimate]:
-    """The steps, the last of them with only the best of its rival kernels for each photo."""
+) -> Generator[Estimate, None, tuple[Tensor, Tensor | None]]:
+    """The steps, the last with only each photo's best rival. Returns that, and its tone curve."""
     held = next(steps)
     for following in steps:
         yield held
         held = following
-    rivals = list(held.kernel.split(len(photo.grey)))
-    yield held._replace(kernel=parts.choose(photo, rivals).kernel) if rivals[1:] else held
+    kernel, gamma = held.kernel, photo.gamma
+    if len(kernel) > len(photo.grey):
+        runs = len(photo.grey) * (len(CURVES) if gamma is None else 1)
+        kernel, gamma, *_ = parts.choose(photo, list(kernel.split(runs)))
+    yield held._replace(kernel=kernel)
+    return kernel, gamma
 
 
 def run_starts(
     photo: Description, levels: list[Level], parts: Parts, hint: Tensor | None = None
 ) -> Iterator[Estimate]:
-    """The estimates of all starts, as one batch. Trail and hint join in at the last level."""
+    """The estimates of all starts under each curve. Trail and hint join in at the last level."""
     settings, first, final = parts.settings, levels[0], levels[-1]
     late = [] if hint is None else [hint]
     if settings.light_trails:
         late.append(trail_kernel(photo, int(final.kernel_size / final.scale) | 1))
+    photo = with_each_curve(photo)
+    late = [repeated(each, len(photo.grey) // len(each)) for each in late]
 
     kernel, scale = first_kernels(photo.grey, first.kernel_size, settings.starts), first.scale
-    for estimate in descend(photo.repeat(settings.starts), kernel, scale, levels[:-1], parts):
+    for estimate in descend(photo, kernel, scale, levels[:-1], parts):
         scale, kernel, _ = estimate
         yield estimate
     kernels = [_rescaled(kernel, scale, final), *(_rescaled(each, 1, final) for each in late)]
-    everyone = photo.repeat(settings.starts + len(late))
-    yield from descend(everyone, torch.cat(kernels), final.scale, [final], parts)
+    yield from descend(photo, torch.cat(kernels), final.scale, [final], parts)
 
 
 def descend(
     photo: Description, kernel: Tensor, scale: float, levels: list[Level], parts: Parts
 ) -> Iterator[Estimate]:
-    """Carry kernels that were found at `scale` down through `levels`."""
+    """Carry kernels that were found at `scale` down through `levels`. An image may have several."""
     settings = parts.settings
     patch_size = max(int(settings.patch_fraction * sum(photo.grey.shape[-2:]) / 2), 1)
+    seen_at = partial(observe, photo, settings=settings, copies=len(kernel) // len(photo.grey))
+    threshold = None
+    if levels and not settings.balance_edges:  # the paper takes it from the coarsest blurred image
+        coarsest = levels[0].coarsest
+        threshold = first_edge_threshold(
+            seen_at(*coarsest).image, settings.edge_count * coarsest[1]
+        )
     for level in levels:
-        seen = observe(photo, level.scale, level.kernel_size, settings)
+        seen = seen_at(level.scale, level.kernel_size)
         kernel, scale = _rescaled(kernel, scale, level), level.scale
-        threshold = None if settings.balance_edges else _papers_threshold(photo, level, settings)
         prior = partial(parts.prior, patch_size=patch_size, soft=level.soft)
         steps = alternations(seen, kernel, threshold, level, settings, prior, parts.network)
         for done, (kernel, latent) in enumerate(steps, 1):
@@ -156,11 +169,3 @@ def _rescaled(kernel: Tensor, scale: float, level: Level) -> Tensor:
     if scale == level.scale and kernel.shape[-1] == level.kernel_size:
         return kernel
     return normalise(zoom(kernel, level.scale / scale, level.kernel_size))
-
-
-def _papers_threshold(photo: Description, level: Level, settings: Settings) -> Tensor:
-    """The edge threshold starts each level from its value on the coarsest blurred image."""
-    scale, size = level.coarsest
-    return first_edge_threshold(
-        observe(photo, scale, size, settings).image, settings.edge_count * size
-    )

@@ -79,7 +79,7 @@ class Description(NamedTuple):
         return self.each(lambda part: part[members])
 
     def repeat(self, times: int) -> "Description":
-        return self.each(lambda part: torch.cat([part] * times)) if times > 1 else self
+        return self.each(lambda part: repeated(part, times))
 
     def region(self, side: int | None) -> "Description":
         """Of each photo, the window of at most `side` × `side` richest in edges."""
@@ -105,6 +105,10 @@ class Description(NamedTuple):
 
         constants = [None if part is None else per_window(part) for part in self[_PLANES:]]
         return Description(*map(cut, self[:_PLANES]), *constants)  # type: ignore[arg-type]
+
+
+def repeated(batch: Tensor, times: int) -> Tensor:
+    return torch.cat([batch] * times) if times > 1 else batch
 
 
 def describe(batch: Tensor, settings: Settings, mask: Tensor | None = None) -> Description:

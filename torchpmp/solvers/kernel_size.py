@@ -48,9 +48,8 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
 
     def attempt(factor: int) -> tuple[Description, list[Tensor]]:
         small = photo.colourless().reduced(factor).region(_REGION)
-        return small.reduced(trial), list(
-            last(run_starts(with_each_curve(small), levels, parts)).kernel.split(1)
-        )
+        kernels = last(run_starts(small, levels, parts)).kernel
+        return small.reduced(trial), list(kernels.split(len(with_each_curve(small).grey)))
 
     judged, rivals = attempt(factor)
     best, scale = parts.choose(judged, rivals).kernel, factor * trial
@@ -59,10 +58,14 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
         finer, rivals = attempt(factor // 2)
         ratio = scale // (factor * trial)
         holder = enlarge_field(_centred(best), ratio, 2 * ratio * _reach(best) + 5)
-        winner = int(parts.choose(judged, [holder, *(reduce_field(k, 2) for k in rivals)]).rival)
+        choice = parts.choose(judged, [holder, *(reduce_field(k, 2) for k in rivals)])
         judged, factor = finer, factor // 2
-        if winner:
-            best, scale = rivals[winner - 1], factor * trial
+        if winner := int(choice.rival):
+            under_curves = rivals[winner - 1]
+            best, scale = (
+                under_curves[-1:] if choice.gamma > 1 else under_curves[:1],
+                factor * trial,
+            )
         elif 2 * _reach(best) * scale > factor * window / 2:
             break
 

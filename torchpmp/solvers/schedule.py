@@ -17,7 +17,6 @@ LEVEL_RATIO = math.sqrt(0.5)
 GAIN_TABLE = (4, 3)
 _COARSEST_SIZE = 5
 _DECAY = 1.1
-_REFINED_LEVELS = 3
 _MIN_MINIMA_THRESHOLD = 0.01
 
 
@@ -41,7 +40,7 @@ class Step(NamedTuple):
 
     gradient_weight: Tensor  # μ
     noise_rejection: Tensor
-    penalties: tuple[Tensor, ...]  # β over μ, growing
+    penalties: Tensor  # β over μ, growing
     minima_threshold: Tensor  # λ
     edge_gain: Tensor  # on t, which comes from the image
     kernel_weight: Tensor  # γ
@@ -72,16 +71,15 @@ def plan(
     widened = kernel_size * (1 + settings.window_margin)
     count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
     levels: list[Level] = []
-    for order, depth in enumerate(reversed(range(count))):
+    for depth in reversed(range(0, count, 2 if settings.whole_octaves else 1)):
         stride = 2 if depth < settings.short_levels else 1
         indices = range(0, settings.alternations, stride)
-        done = order * settings.alternations
+        done = (count - 1 - depth) * settings.alternations
         steps: list[Step | RefinementGains] = [
             _step(settings, _look_up(gains, depth, remaining), done + index, index)
             for index, remaining in zip(indices, reversed(range(len(indices))))
         ]
-        if depth < _REFINED_LEVELS:
-            steps += per_step(refinement_gains, settings.refinements // (2 if depth else 1))
+        steps += per_step(refinement_gains, settings.refinements // 2**depth)
         scale = LEVEL_RATIO**depth
         size = math.ceil(widened * scale - 1e-9) | 1 if depth else kernel_size
         margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
@@ -115,7 +113,7 @@ def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
     return Step(
         gradient_weight=mu * gain.gradient_weight,
         noise_rejection=settings.noise_rejection * gain.noise_rejection,
-        penalties=(first * growth**exponents).unbind(),
+        penalties=first * growth**exponents,
         minima_threshold=lambda_ * gain.minima_threshold,
         edge_gain=gain.edge_threshold / _DECAY**index,
         kernel_weight=settings.kernel_weight * gain.kernel_weight,

@@ -23,6 +23,7 @@ _KERNEL_LOSS_FLOOR = 0.3
 _IMAGE_LOSS_FLOOR = 2e-5
 _RIM = 4
 _BLOCK = 8
+_DAMAGE_IN_LINEAR_DATA = 0.4  # with no tone curve to guess, estimates are better
 
 
 class Objective(nn.Module):
@@ -106,8 +107,9 @@ def _errors(restored: Tensor, shot: Shot) -> Tensor:
 
 def _like_estimates(shot: Shot) -> Tensor:
     kernels = []
-    for blurred, kernel in zip(shot.blurred.cpu(), shot.kernel.cpu()):
+    for blurred, kernel, gamma in zip(shot.blurred.cpu(), shot.kernel.cpu(), shot.gamma.flatten()):
         # Seeded by the item, so that it does not matter which process or batch has it.
         dice = random.Random(int((blurred * 255).round().long().sum()))
-        kernels.append(damaged(kernel, max(dice.uniform(-0.15, 1), 0), dice))
+        worst = _DAMAGE_IN_LINEAR_DATA if gamma == 1 else 1
+        kernels.append(damaged(kernel, worst * max(dice.uniform(-0.15, 1), 0), dice))
     return torch.stack(kernels).to(shot.kernel.device)

@@ -135,6 +135,7 @@ STAGES: dict[str, Stage] = {
     "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
     "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
     "annealed": Training(1300, "deconvolver", 31, _deconvolver(128, 3, 1e-3, 3), {}),
+    "polished": Training(1200, "annealed", 27, _deconvolver(112, 3, 1.2e-3, 4), {}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
     "damaged": Gathering(700, "kernels"),
     "finals": Gathering(450, "kernels"),
@@ -149,7 +150,7 @@ STAGES: dict[str, Stage] = {
 
 def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
-    for preset, stage in (("default", "annealed"), ("fast", "fast")):
+    for preset, stage in (("default", "polished"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
         layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
         layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())

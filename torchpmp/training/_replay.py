@@ -100,7 +100,7 @@ class Replay:
         def nearest(_: Description, rivals: list[Tensor]) -> Choice:
             true = truth(1 / TRIAL_REDUCTION, rivals[0].shape[-1])
             loss, best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).min(0)
-            return Choice(take(torch.stack(rivals), best), best, -loss)
+            return Choice(take(torch.stack(rivals), best), guess, best, -loss)
 
         seen: list[Tensor] = []
         assert self.estimator.network is not None
@@ -118,8 +118,8 @@ class Replay:
 def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
     """(B,): the corrected kernel's error, fine, coarse and in all; plus the verdict's."""
     maps, truth, verdicts = examples.split((FEATURES, 1, 2), 1)
-    features = network.encode(maps)
-    kernel = (maps[:, :1] + network.correction(features)).relu()
+    correction, features = network.with_features(maps)
+    kernel = (maps[:, :1] + correction).relu()
     error = kernel / (kernel.sum((2, 3), keepdim=True) + 1e-3) - truth
 
     def share(part: Tensor, whole: Tensor) -> Tensor:

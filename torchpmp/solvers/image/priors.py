@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...functional import dark_channel, hard_threshold, soft_threshold
+from ...functional import dark_channel, hard_threshold
 from ...functional._minima import dilate, locate_minima
 
 _MAX_HARD_THRESHOLD = 0.1
@@ -16,7 +16,7 @@ def threshold_patch_minima(
     places = locate_minima(latent, patch_size).flatten(1)
     minima = pixels.gather(1, places)
     if soft:
-        sparse = soft_threshold(minima, threshold).relu()
+        sparse = (minima - threshold).relu()
     else:
         # The patches' mean magnitude, held between λ and the ceiling.
         mean = minima.detach().abs().mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
@@ -33,6 +33,6 @@ def threshold_dark_channel(latent: Tensor, patch_size: int, threshold: Tensor | 
 
 def _at_least(value: Tensor, floor: Tensor | float) -> Tensor:
     """max(value, floor). The floor gets the gradient even when idle, so that λ can still learn."""
-    if not isinstance(floor, Tensor):
+    if not (isinstance(floor, Tensor) and floor.requires_grad):
         return value.clamp_min(floor)
     return value.maximum(floor.detach()) + (floor - floor.detach())

@@ -9,16 +9,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...functional._fourier import power, to_spectrum
+from ...functional._fourier import from_spectrum, power, to_spectrum
 from ...functional._kernels import PLANE
-from .fit import KernelStep, filter_taps, lag_grid
-from .observation import Observation
+from .fit import KernelStep, lag_grid
+from .observation import Observation, relative_power
 
 # (B, FEATURES, n, n) -> a (B, 1, n, n) correction to the first feature
 KernelNetwork = Callable[[Tensor], Tensor]
 
 FEATURES = 12
-_SPECTRUM_FLOOR = 0.02
 
 
 def corrected(
@@ -40,45 +39,29 @@ def step_features(
     fitted: Tensor, previous: Tensor, step: KernelStep, seen: Observation, refining: bool
 ) -> Tensor:
     """(B, FEATURES, n, n). First come the fitted and the previous kernel, with peaks of one."""
-    size = fitted.shape[-1]
-    explained = step.normal(previous)  # shows the directions in which the edges say little
-    scale = _total(previous * step.target) / (_total(previous * explained) + 1e-8)
-    unexplained = (step.target - scale * explained) / (step.edge_energy + 1e-6)
-
+    size, grid = fitted.shape[-1], lag_grid(fitted.shape[-1])
+    spectrum = to_spectrum(previous, grid)
     # The photo's spectrum dips where the true kernel's does, whatever the latent image shows.
-    passed = _relative(power(to_spectrum(previous, lag_grid(size))))
-    mismatch = (_relative(seen.gradient_power) / passed).log()
+    passed = relative_power(power(spectrum))
+    mismatch = (seen.gradient_power / passed).log()
+    responses = torch.cat((step.response, mismatch / 2, mismatch * passed.rsqrt()), 1)
+    explained, dips = from_spectrum(spectrum * responses, grid)[..., :size, :size].split((1, 2), 1)
 
-    fitted, peak = fitted / _peak(fitted), _peak(previous)
-    previous = previous / peak
-    maps = (
-        fitted,
-        previous,
-        _compress(fitted),
-        _compress(previous),
-        _compress(unexplained / peak),
-        explained / _peak(explained),
-        filter_taps(previous, mismatch) / 2,
-        filter_taps(previous, mismatch * passed.rsqrt()),
-    )
-    support = (step.edge_energy + 1e-6).log().div(4).tanh()
-    constants = (support, torch.full_like(peak, refining), torch.full_like(peak, seen.scale == 1))
+    # `explained` shows the directions in which the edges say little.
+    energy = step.edge_energy + 1e-6
+    scale = _total(previous * step.target) / (_total(previous * explained) + 1e-8)
+    unexplained = step.target.addcmul(scale, explained, value=-1) / energy
+
+    shapes = torch.cat((fitted, previous, explained), 1)
+    peaks = shapes.abs().amax(PLANE, keepdim=True) + 1e-8
+    (kernels, explained), peak = (shapes / peaks).split((2, 1), 1), peaks[:, 1:2]
+    # The faint taps matter as much as the bright ones.
+    lifted = (20 * torch.cat((kernels, unexplained / peak), 1)).asinh() / 3
+    support = energy.log().div(4).tanh()
     # The plane of ones shows the network where its window ends.
-    planes = [value.expand_as(fitted) for value in (*constants, torch.ones_like(peak))]
-    return torch.cat((*maps, *planes), 1)
-
-
-def _compress(taps: Tensor) -> Tensor:
-    """Lift the faint taps, which matter as much as the bright ones."""
-    return (20 * taps).asinh() / 3
-
-
-def _peak(taps: Tensor) -> Tensor:
-    return taps.abs().amax(PLANE, keepdim=True) + 1e-8
-
-
-def _relative(spectrum: Tensor) -> Tensor:
-    return spectrum / (spectrum.mean(PLANE, keepdim=True) + 1e-12) + _SPECTRUM_FLOOR
+    flags = (torch.full_like(peak, flag) for flag in (refining, seen.scale == 1, 1))
+    planes = [value.expand_as(fitted) for value in (support, *flags)]
+    return torch.cat((kernels, lifted, explained, dips / peak, *planes), 1)
 
 
 def _total(taps: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The kernel for a given latent image: equation 19, restricted to the kernel's window."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from ...functional._closed_form import correlation_spectra
 from ...functional._differences import differences_power
 from ...functional._fourier import fast_size, from_spectrum, to_spectrum
 from ...functional._kernels import PLANE
+from ...functional._resampling import offsets
+
+Operator = Callable[[Tensor], Tensor]
 
 _FAINT = 0.05  # of the peak
 
@@ -31,20 +35,24 @@ class KernelStep:
         smoothing: Tensor,
     ) -> None:
         auto, cross = correlation_spectra(edge_spectrum, blurred_spectrum)
-        autocorrelation = transfer_to_kernel(auto, shape, (2 * size - 1,) * 2)
+        self._lags = transfer_to_kernel(auto, shape, (2 * size - 1,) * 2)
         grid = lag_grid(size)
-        penalty = weight + smoothing * differences_power(autocorrelation.new_empty(grid))
-        self._operator = kernel_to_transfer(autocorrelation, grid) + penalty
+        self._penalty = weight + smoothing * differences_power(self._lags.new_empty(grid))
+        self.response = kernel_to_transfer(self._lags, grid) + self._penalty
         self.target = transfer_to_kernel(cross, shape, (size, size))
-        self.edge_energy = autocorrelation[..., size - 1 : size, size - 1 : size]
+        self.edge_energy = self._lags[..., size - 1 : size, size - 1 : size]
 
     def normal(self, taps: Tensor) -> Tensor:
         """The left side of the normal equations, whose right side is `target`."""
-        return filter_taps(taps, self._operator)
+        return filter_taps(taps, self.response)
 
-    def from_flat(self, steps: int) -> Tensor:
+    def from_flat(self, steps: int, precondition: bool = False) -> Tensor:
+        """With the inverse of the edges' smoothed spectrum, three steps do the work of twelve."""
         flat = torch.full_like(self.target, self.target.shape[-1] ** -2)
-        return conjugate_gradients(self.normal, self.target, flat, steps)
+        whiten = None
+        if precondition:
+            whiten = partial(filter_taps, response=(smoothed(self._lags) + self._penalty) ** -1)
+        return conjugate_gradients(self.normal, self.target, flat, steps, whiten)
 
     def thinned(self, start: Tensor, sparsity: Tensor, steps: int) -> Tensor:
         """Solve, then again on the positive taps, reweighted to press the faint ones down."""
@@ -65,6 +73,13 @@ def lag_grid(size: int) -> tuple[int, int]:
     return (fast_size(2 * size - 1),) * 2
 
 
+def smoothed(autocorrelation: Tensor) -> Tensor:
+    """Bartlett's estimate of a power spectrum, on the `lag_grid`, from the lags of one window."""
+    size = autocorrelation.shape[-1] // 2 + 1
+    taper = torch.rsub(offsets(2 * size - 1, autocorrelation).abs(), 1, alpha=1 / size)
+    return kernel_to_transfer(autocorrelation * taper * taper[:, None], lag_grid(size)).real.relu()
+
+
 def filter_taps(taps: Tensor, response: Tensor) -> Tensor:
     """Filter a kernel inside its window, by a frequency response on its `lag_grid`."""
     size = taps.shape[-1]
@@ -73,21 +88,31 @@ def filter_taps(taps: Tensor, response: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor], target: Tensor, start: Tensor, steps: int
+    operator: Operator,
+    target: Tensor,
+    start: Tensor,
+    steps: int,
+    preconditioner: Operator | None = None,
 ) -> Tensor:
     """Solve operator(x) = target for each image, in a fixed number of steps."""
+
+    def descent(residual: Tensor) -> tuple[Tensor, Tensor]:
+        direction = residual if preconditioner is None else preconditioner(residual)
+        return direction, _dot(residual, direction)
+
+    solution, residual = start, target - operator(start)
+    direction, energy = descent(residual)
     # Steps fade out at rounding level, where their 0 / 0 would wreck the backward pass.
-    floor = _dot(target, target).detach() * torch.finfo(target.dtype).eps ** 2 + 1e-18
-    solution = start
-    residual = direction = target - operator(start)
-    energy = _dot(residual, residual)
-    for _ in range(steps):
+    scale = _dot(target, target) if preconditioner is None else energy
+    floor = scale.detach() * torch.finfo(target.dtype).eps ** 2 + 1e-18
+    for remaining in reversed(range(steps)):
         image = operator(direction)
         length = energy / (_dot(direction, image) + floor)
         solution = solution.addcmul(length, direction)
-        residual = residual.addcmul(length, image, value=-1)
-        previous, energy = energy, _dot(residual, residual)
-        direction = residual.addcmul(energy / (previous + floor), direction)
+        if remaining:
+            residual, previous = residual.addcmul(length, image, value=-1), energy
+            steepest, energy = descent(residual)
+            direction = steepest.addcmul(energy / (previous + floor), direction)
     return solution
 
 

@@ -1,6 +1,5 @@
 """The blurred image as one level of the pyramid sees it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,23 +7,25 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._settings import Settings
-from ...functional import kernel_to_transfer, transfer_to_kernel
+from ...functional import transfer_to_kernel
 from ...functional._borders import convolve, crop_like, extend_for_kernel
+from ...functional._closed_form import ImageStep
 from ...functional._differences import inner_differences
 from ...functional._fourier import power, to_spectrum
 from ...functional._kernels import PLANE
 from ...functional._minima import dilate
 from ...functional._photometry import apply_gamma, quantile, tone_slope
-from ...functional._resampling import gaussian_kernel, offsets, shrink
+from ...functional._resampling import gaussian_kernel, shrink
 from ...functional._thresholds import squared_magnitude
-from ..description import Description
+from ..description import Description, repeated
 from ..image.admm import Exposure
-from .fit import lag_grid
+from .fit import smoothed
 
 _UNIT_AREA = 144**2
 _BRIGHT = 0.8
 _GRAIN = 0.7
 _SHADOW_WEIGHT = 0.7  # power of the slope: the eye sees more in shadows, and they hold less noise
+_SPECTRUM_FLOOR = 0.02
 _RIM = 0.3  # of the kernel's size
 
 
@@ -34,8 +35,9 @@ class Observation(NamedTuple):
     scale: float
     image: Tensor
     periodic: Tensor
+    image_step: ImageStep  # but for its kernel
     gradient_spectrum: Tensor  # F(∇B), weighted
-    gradient_power: Tensor  # its power, smoothed, on the kernel's lag grid
+    gradient_power: Tensor  # its relative power, smoothed, on the kernel's lag grid
     usable: Tensor  # zero at the gradients that were clipped or not seen
     edge_weights: Tensor  # on the latent image's gradients
     noise: Tensor
@@ -48,24 +50,32 @@ class Observation(NamedTuple):
         return crop_like(gradients, self.image)[..., :-1, :-1]
 
 
-def observe(photo: Description, scale: float, kernel_size: int, settings: Settings) -> Observation:
-    """Luma in linear light, under the photo's tone curve or the paper's gamma."""
+def observe(
+    photo: Description, scale: float, kernel_size: int, settings: Settings, copies: int = 1
+) -> Observation:
+    """Luma in linear light, under the photo's tone curve or the paper's gamma.
+
+    The batch comes `copies` times, for rival kernels.
+    """
     assert photo.gamma is not None
     grey, gamma = photo.linear(), photo.gamma
     if settings.gamma != 1:
         grey, gamma = apply_gamma(photo.grey, settings.gamma), torch.ones_like(gamma)
     highlights = [photo.highlights()] if settings.skip_highlights else []
     planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
+    planes, noise, grain, gamma = (
+        repeated(each, copies) for each in (planes, photo.noise, photo.grain, gamma)
+    )
     image, seen, white = planes[:, :3].split(1, 1)
     nearby, surrounded = _local_mean(planes[:, :2], kernel_size / 4, kernel_size).split(1, 1)
     usable = seen * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
     if highlights:
         usable = usable * (1 - planes[:, 3:])
 
-    noise, gain, weights = photo.noise, torch.ones_like(gamma), _at_gradients(usable)
+    gain, weights = torch.ones_like(gamma), _at_gradients(usable)
     if settings.even_exposure:
         gain, slope = _exposure_gain(image, seen), tone_slope(nearby, gamma)
-        noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
+        noise = noise.maximum(_GRAIN * grain) * gain / tone_slope(_mean(image), gamma)
         weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
         image = image * gain
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
@@ -80,13 +90,14 @@ def observe(photo: Description, scale: float, kernel_size: int, settings: Settin
     # The latent image echoes the last kernel's faults in every pixel, so more pixels do not
     # average them out, and a fixed weight would let a large image's kernel break into beads.
     area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
-    smoothed = _smoothed_power(spectrum, shape, kernel_size)
+    lags = transfer_to_kernel(power(spectrum).sum(2), shape, (2 * kernel_size - 1,) * 2)
     return Observation(
         scale=scale,
         image=image,
         periodic=periodic,
+        image_step=ImageStep(periodic),
         gradient_spectrum=spectrum,
-        gradient_power=smoothed,
+        gradient_power=relative_power(smoothed(lags)),
         usable=_at_gradients(usable * (1 - dilate(white, 1))),
         edge_weights=edge_weights,
         noise=noise * scale,
@@ -94,6 +105,11 @@ def observe(photo: Description, scale: float, kernel_size: int, settings: Settin
         exposure=Exposure(seen, white),
         ceiling=gain.where(gamma == 1, torch.inf),
     )
+
+
+def relative_power(spectrum: Tensor) -> Tensor:
+    """A power spectrum over its mean, and never near zero."""
+    return spectrum / (_mean(spectrum) + 1e-12) + _SPECTRUM_FLOOR
 
 
 def _exposure_gain(image: Tensor, seen: Tensor) -> Tensor:
@@ -126,12 +142,3 @@ def _evened(gradients: Tensor, kernel_size: int) -> Tensor:
     """Weights that quieten the busiest places, so that no one structure decides the kernel."""
     energy = _local_mean(squared_magnitude(gradients), kernel_size / 2, 2 * kernel_size + 1).relu()
     return (energy / (energy.mean(PLANE, keepdim=True) + 1e-12) + 0.5).rsqrt()
-
-
-def _smoothed_power(spectrum: Tensor, shape: Sequence[int], kernel_size: int) -> Tensor:
-    """Bartlett's estimate of the power spectrum, from the lags that a kernel can span."""
-    lags = 2 * kernel_size - 1
-    autocorrelation = transfer_to_kernel(power(spectrum).sum(2), shape, (lags, lags))
-    taper = 1 - offsets(lags, autocorrelation).abs() / kernel_size
-    tapered = autocorrelation * taper * taper[:, None]
-    return kernel_to_transfer(tapered, lag_grid(kernel_size)).real.relu()

@@ -7,34 +7,42 @@ from torch import Tensor
 
 from ...functional._kernels import centre, fit_window
 from ...functional._photometry import CAMERA_GAMMA
-from ..description import Description
+from ..description import Description, repeated
 from .probe import Scorer, gain, merit, probe
+
+CURVES = 1, CAMERA_GAMMA
 
 
 class Choice(NamedTuple):
     kernel: Tensor
+    gamma: Tensor
     rival: Tensor  # (B,): which one it was
     gain: Tensor  # (B,)
 
 
 def with_each_curve(photo: Description) -> Description:
     """The batch under each tone curve that it may have."""
-    return photo if photo.gamma is not None else photo.under(1, CAMERA_GAMMA)
+    return photo if photo.gamma is not None else photo.under(*CURVES)
 
 
 def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
-    """For each image the best of some (B, 1, n, n) kernels, under any curve that it may have."""
+    """For each image the best of some kernels and tone curves.
+
+    A rival has a kernel for each image, or for each member of `with_each_curve(photo)`.
+    """
     size, count = max(kernel.shape[-1] for kernel in rivals), len(photo.grey)
-    kernels = torch.stack([fit_window(kernel, size, size) for kernel in rivals])
-    trials = with_each_curve(photo)
-    curves = len(trials.grey) // count
-    trials = trials.repeat(len(rivals))
+    runs = with_each_curve(photo)
+    kernels = torch.cat(
+        [repeated(fit_window(each, size, size), len(runs.grey) // len(each)) for each in rivals]
+    )
+    trials = runs.repeat(len(rivals))
+    assert trials.gamma is not None
     with torch.no_grad():
-        candidates = centre(kernels.repeat(1, curves, 1, 1, 1).flatten(0, 1), 0)
-        errors = scorer(probe(trials, candidates[:, None]))
+        errors = scorer(probe(trials, centre(kernels, 0)[:, None]))
     best = merit(errors).view(-1, count).argmax(0)
     promise = gain(errors).view(-1, count).gather(0, best[None])[0]
-    return Choice(take(kernels, best // curves), best // curves, promise)
+    rival = best // (len(runs.grey) // count)
+    return Choice(take(kernels, best), take(trials.gamma, best), rival, promise)
 
 
 def take(options: Tensor, index: Tensor) -> Tensor:
