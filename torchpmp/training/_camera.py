@@ -15,26 +15,31 @@ from ._scenes import normal
 
 
 class ToneCurve(NamedTuple):
-    """A power with a toe, as sRGB has, and then an S for contrast. The default does nothing."""
+    """A power with a toe, as sRGB has, and a shoulder; then an S. The default does nothing."""
 
     gamma: float = 1.0
     toe: float = 0.0
     contrast: float = 0.0
+    shoulder: float = 0.0  # highlights roll off, to a slope at white of 1 / (1 + shoulder)
 
     @classmethod
     def random(cls, dice: random.Random) -> "ToneCurve":
         contrast = dice.uniform(0, 0.5) if dice.random() < 0.4 else 0
-        return cls(dice.uniform(1.9, 2.5), dice.uniform(0.01, 0.06), contrast)
+        shoulder = dice.uniform(0, 1.5) if dice.random() < 0.3 else 0
+        return cls(dice.uniform(1.9, 2.5), dice.uniform(0.01, 0.06), contrast, shoulder)
 
     def to_light(self, values: Tensor) -> Tensor:
         """The light behind `values`, contrast aside."""
         low, high = self.toe**self.gamma, (1 + self.toe) ** self.gamma
-        return ((values.relu() + self.toe) ** self.gamma - low) / (high - low)
+        rolled = ((values.relu() + self.toe) ** self.gamma - low) / (high - low)
+        return rolled / (1 + self.shoulder * (1 - rolled).relu())
 
     def to_values(self, light: Tensor) -> Tensor:
         """Clip, and apply the curve."""
         low, high = self.toe**self.gamma, (1 + self.toe) ** self.gamma
-        values = (light.clamp(0, 1) * (high - low) + low) ** (1 / self.gamma) - self.toe
+        light = light.clamp(0, 1)
+        rolled = light * (1 + self.shoulder) / (1 + self.shoulder * light)
+        values = (rolled * (high - low) + low) ** (1 / self.gamma) - self.toe
         return values.lerp(values.square() * (3 - 2 * values), self.contrast).clamp(0, 1)
 
 

@@ -21,7 +21,13 @@ from ._scenes import clouds, drawn, lamps, log_uniform, photographed
 from ._shake import hand_shake
 
 # The shares that the shipped weights and `torchpmp train` use.
-CAMERA_MIX: dict[str, Any] = {"gamma": 0.62, "clipping": 0.36, "jpeg": 0.55, "drawn": 0.15}
+CAMERA_MIX: dict[str, Any] = {
+    "noise": (0.0007, 0.04),
+    "gamma": 0.62,
+    "clipping": 0.36,
+    "jpeg": 0.5,
+    "drawn": 0.15,
+}
 
 
 class Pair(NamedTuple):

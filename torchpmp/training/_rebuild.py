@@ -135,8 +135,11 @@ STAGES: dict[str, Stage] = {
     "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
     "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
     "annealed": Training(1300, "deconvolver", 31, _deconvolver(128, 3, 1e-3, 3), {}),
-    "polished": Training(1200, "annealed", 27, _deconvolver(112, 3, 1.2e-3, 4), {}),
+    "polished": Training(2000, "annealed", 27, _deconvolver(112, 3, 1.5e-3, 4), {}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
+    "more-kernels": Training(
+        11000, "kernels", 21, _KERNEL_NETWORK | {"learning_rate": 9e-4, "seed": 1}, _ONE_START
+    ),
     "damaged": Gathering(700, "kernels"),
     "finals": Gathering(450, "kernels"),
     "starts": Gathering(400, "kernels"),

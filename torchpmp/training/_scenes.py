@@ -88,8 +88,10 @@ def lamps(side: int, dice: random.Random) -> Tensor:
         colour = colour.roll(dice.choice((0, 0, 0, 1, 2)), 0)
         strength = log_uniform(dice, 2, 60) if sort < 0.65 else log_uniform(dice, 1, 8)
         light += strength * colour * _as_tensor(canvas)
-    glare = soften(light.clamp_max(10), dice.uniform(1.5, 4))
-    return light + dice.uniform(0, 0.1) * glare
+    if dice.random() < 0.25:
+        light += log_uniform(dice, 0.7, 20) * _shop_front(side, dice)
+    glare = soften(light.clamp_max(10), log_uniform(dice, 1.5, 12))
+    return light + dice.uniform(0, 0.12) * glare
 
 
 def stamp(side: int, dice: random.Random) -> tuple[Tensor, Tensor]:
@@ -112,6 +114,20 @@ def _load(path: Path) -> Tensor:
     if scale < 1:
         photo = interpolate(photo[None], scale_factor=scale, mode="bilinear", antialias=True)[0]
     return photo.clamp(0, 1).mul(255).round().byte()
+
+
+def _shop_front(side: int, dice: random.Random) -> Tensor:
+    """(1, side, side): a few large lit panes, some with lettering."""
+    canvas = Image.new("L", (side, side))
+    pen = ImageDraw.Draw(canvas)
+    for _ in range(dice.randint(1, 4)):
+        x, y = (dice.uniform(-0.1, 0.9) * side for _ in "xy")
+        width, height = (log_uniform(dice, 0.08, 0.5) * side for _ in "xy")
+        pen.rectangle((x, y, x + width, y + height), dice.randint(60, 255))
+        if dice.random() < 0.5:
+            font = _font(dice.choice(_FONTS), dice.randint(10, 36))
+            pen.text((x + 3, y + 3), _word(dice), dice.randint(0, 40), font)
+    return _as_tensor(canvas.rotate(dice.gauss(0, 15), Image.Resampling.BICUBIC))
 
 
 def _as_print(scene: Tensor, dice: random.Random) -> Tensor:

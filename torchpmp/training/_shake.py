@@ -37,7 +37,7 @@ def hand_shake(size: int, rolls: bool, dice: random.Random) -> Tensor:
     path, other = _paths(2, size, generator)
     times = torch.linspace(0, math.pi, _PATH_POINTS)
     dwell = (normal(dice, 6, 1) * (torch.arange(1, 7)[:, None] * times).cos()).sum(0)
-    dwell = (dice.uniform(0, 0.6) * dwell).softmax(0)
+    dwell = (dice.uniform(0, 0.8) * dwell).softmax(0)
     cells = _ROLL_CELLS if rolls else 1
     # A roll moves each place at right angles to its line from the centre.
     places = (2 * torch.arange(cells) + 1) / cells - 1
