@@ -7,6 +7,7 @@ import argparse
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 
 import torch
@@ -14,6 +15,7 @@ import torch
 import torchpmp
 from tests.domains import DOMAINS, held_out_gain
 from tests.scenes import photo, shaken, shaken_batch
+from torchpmp.evaluation import align, psnr
 from torchpmp.training import shake_kernels
 
 
@@ -72,7 +74,7 @@ def training_step(device, settings):
 
 
 def depth(device):
-    trials = [{"alternations": n, "checkpoint": on} for n in (3, 6, 12) for on in (False, True)]
+    trials = [{"alternations": n, "checkpoint": on} for n in (3, 5, 10) for on in (False, True)]
     for settings in [*trials, {"backprop_alternations": 4}, {"detach_kernel": True}]:
         print(in_new_process(training_step, device, settings))
 
@@ -96,6 +98,22 @@ def large(device):
             print(in_new_process(large_photo, device, *shape, settings))
 
 
+def fall_back(device):
+    """What it forgoes on small shaken images: five photos, two of them of text, at each noise."""
+    names, noises = ("astronaut", "coffee", "camera", "page", "text"), (0.005, 0.02, 0.04, 0.06)
+    for side, size in ((64, 7), (96, 11), (128, 13), (192, 17), (256, 21)):
+        cases = enumerate(product(noises, names), side)
+        items = [shaken(side, size, seed, *case, device) for seed, case in cases]
+        blurred, sharp = (
+            torch.cat([item[n].expand(-1, 3, -1, -1) for item in items]) for n in (0, 1)
+        )
+        results = (torchpmp.deblur(blurred, size, fall_back=on).image for on in (True, False))
+        before, kept, forced = (
+            psnr(*align(image.clamp(0, 1), sharp, 8, 6)).mean() for image in (blurred, *results)
+        )
+        print(f"{side} pixels: {kept - before:+.2f} dB with it, {forced - before:+.2f} without")
+
+
 def learning(device):
     torch.set_num_threads(1)
     for domain in DOMAINS:
@@ -109,7 +127,7 @@ def learning(device):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (speed, batch, depth, large, learning)}
+    jobs = {job.__name__: job for job in (speed, batch, depth, large, fall_back, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--device", default="cpu")

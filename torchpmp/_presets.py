@@ -48,10 +48,16 @@ PRESETS = {
         _DEFAULT,
         region_size=288,
         starts=1,
+        whole_octaves=True,
+        alternations=4,
+        short_levels=2,
+        penalty_growth=8.0,
+        penalty_steps=4,
         refinements=1,
         field_cells=1,
         deconvolution_steps=5,
         network_steps=1,
+        finishing_network=False,
     ),
 }
 

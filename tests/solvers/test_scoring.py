@@ -1,4 +1,4 @@
-"""Judging kernels without the truth, and the levels on which they are predict_errorsd."""
+"""Judging kernels without the truth, and the starts that are judged."""
 
 import pytest
 import torch

@@ -5,20 +5,24 @@ from pathlib import Path
 
 import torch
 from skimage import data
+from torch import Tensor
 
 from ..api import blur, deblur
 from ..evaluation import align, psnr
 from ..evaluation._figures import draw_panels
+from ..functional._photometry import CAMERA_GAMMA, to_light, to_values
 from ..io import format_for
 from ..training import shake_kernels
 from . import shared
 
 _KERNEL_SIZE = 31
 _NOISE = 0.005
+_LAMP, _LAMP_GAIN = 0.85, 100  # values above the first were far brighter than the file can show
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="(demo.png)")
+    parser.add_argument("--scene", choices=_SCENES, default="day", help="(day)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     shared.add_device_argument(parser)
 
@@ -28,10 +32,10 @@ def run(options: argparse.Namespace) -> int:
     shared.check_output(options.output, options.overwrite)
     device = shared.choose_device(options.device)
 
-    sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255  # NASA, public domain
     shake = shake_kernels(1, _KERNEL_SIZE, seed=10)
+    sharp, blurred = _SCENES[options.scene](shake)
     noise = _NOISE * torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
-    blurred = (blur(sharp, shake) + noise).clamp(0, 1)
+    blurred = (blurred + noise).clamp(0, 1)
     restored, found = (result.cpu() for result in deblur(blurred.to(device), _KERNEL_SIZE))
 
     before, after = (psnr(*align(image.clamp(0, 1), sharp)).item() for image in (blurred, restored))
@@ -44,3 +48,19 @@ def run(options: argparse.Namespace) -> int:
     shared.write_picture(options.output, draw_panels(panels))
     print(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
     return 0
+
+
+def _day(shake: Tensor) -> tuple[Tensor, Tensor]:
+    sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255  # NASA, public domain
+    return sharp, blur(sharp, shake)
+
+
+def _night(shake: Tensor) -> tuple[Tensor, Tensor]:
+    """Shaken in linear light, so that the lamps draw trails."""
+    photo = torch.from_numpy(data.rocket()).permute(2, 0, 1) / 255  # SpaceX, public domain
+    light = to_light(photo, CAMERA_GAMMA) / 2 + _LAMP_GAIN * (photo - _LAMP).relu()
+    sharp, blurred = (to_values(x.clamp(0, 1), CAMERA_GAMMA) for x in (light, blur(light, shake)))
+    return sharp, blurred
+
+
+_SCENES = {"day": _day, "night": _night}

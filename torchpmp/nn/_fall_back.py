@@ -29,4 +29,4 @@ class FallBack(State):
             # Failures have most to teach, so the fall-back hides none of their gradient.
             hidden = restored + weights * (restored - blurred).detach()
             image = image.detach() + (hidden - hidden.detach())
-        return image, shares.detach().mean((1, 2, 3))
+        return image, assessment.overall(shares.detach())

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable
+from itertools import cycle, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +14,18 @@ from .._presets import preset_settings
 from ..functional._alignment import align
 from ..functional._fields import reduce_field
 from ..functional._kernels import centre, fit_window, identity_like
-from ..functional._photometry import CAMERA_GAMMA, luma, noise_level, to_values
-from ..solvers.coarse_to_fine import Parts, coarse_to_fine, last, run_starts, trial_levels
+from ..functional._photometry import luma, noise_level, to_values
+from ..solvers.coarse_to_fine import (
+    TRIAL_REDUCTION,
+    Parts,
+    coarse_to_fine,
+    last,
+    run_starts,
+    trial_levels,
+)
 from ..solvers.description import Description, describe
 from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
+from ..solvers.scoring.selection import CURVES, with_each_curve
 from ._damage import damaged
 from ._data import Shot, random_shots
 from ._scenes import clouds, normal, stamp
@@ -29,6 +38,8 @@ _REACH = 4  # pixels by which a result may be shifted
 
 # A photo and its kernels -> the final image
 Restore = Callable[[Description, Tensor], Tensor]
+# Kernels for the photos, and the gamma to probe them under
+Candidates = list[tuple[Tensor, float]]
 
 
 class Examples(NamedTuple):
@@ -44,7 +55,7 @@ class Examples(NamedTuple):
 class Source(NamedTuple):
     """A way to get candidates, and the photos that it suits."""
 
-    kernels: Callable[[Description, Shot, int, Parts, random.Random], list[Tensor]]
+    candidates: Callable[[Description, Shot, int, Parts, random.Random], Candidates]
     shapes: tuple[tuple[int, int, int], ...]  # the photo's side, the window, and the reduction
     still: float
     steady: bool = False  # whether a part of each photo is left sharp, around a subject that moved
@@ -52,38 +63,38 @@ class Source(NamedTuple):
 
 def _first_starts(
     photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
-) -> list[Tensor]:
+) -> Candidates:
     """The rivals at half size, and a kernel near the truth to hold them against."""
-    parts = parts.changed(
-        starts=1, alternations=dice.choice((4, 6)), refinements=dice.choice((0, 2))
-    )
+    parts = parts.changed(starts=1, alternations=dice.choice((4, 5)))
     levels, _ = trial_levels(parts.plan(size))
-    rivals = list(
-        last(run_starts(photo.under(1, CAMERA_GAMMA), levels, parts)).kernel.split(_PHOTOS)
-    )
+    rivals = last(run_starts(photo, levels, parts)).kernel.split(_PHOTOS)
     near = torch.stack([damaged(each, dice.uniform(0.3, 1.3), dice) for each in shot.kernel.cpu()])
-    return [*rivals, reduce_field(near.to(shot.kernel.device), 2)]
+    near = reduce_field(near.to(shot.kernel.device), TRIAL_REDUCTION)
+    return [*zip(rivals, cycle(CURVES)), (near, dice.choice(CURVES))]
 
 
-def _final_kernel(
-    photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
-) -> list[Tensor]:
-    gamma = shot.gamma if dice.random() < 0.7 else 1 + CAMERA_GAMMA - shot.gamma
-    parts = parts.changed(starts=1, light_trails=False, alternations=4, refinements=2)
-    return [last(coarse_to_fine(photo._replace(gamma=gamma), parts.plan(size), parts)).kernel]
+def _final_kernels(
+    photo: Description, _: Shot, size: int, parts: Parts, dice: random.Random
+) -> Candidates:
+    """The run under each curve, and one of them under the other curve too."""
+    parts = parts.changed(starts=1, light_trails=False, alternations=4)
+    found = last(coarse_to_fine(with_each_curve(photo), parts.plan(size), parts)).kernel
+    runs, crossed = found.split(_PHOTOS), dice.randrange(2)
+    return [*zip(runs, CURVES), (runs[crossed], CURVES[1 - crossed])]
 
 
 def _damaged_truths(
     _: Description, shot: Shot, size: int, __: Parts, dice: random.Random
-) -> list[Tensor]:
+) -> Candidates:
     true = shot.kernel.cpu()
     other = shake_kernels(_PHOTOS, true.shape[-1], seed=dice.getrandbits(62))
     wrong = torch.lerp(true, dice.choice((other, identity_like(true))), dice.choice((0.3, 0.6, 1)))
     pairs = (true, dice.random()), (dice.choice((true, wrong)), dice.uniform(0.5, 2.5))
-    return [
+    kernels = [
         torch.stack([damaged(each, severity, dice) for each in kernels]).to(shot.kernel.device)
         for kernels, severity in pairs
     ]
+    return list(product(kernels, CURVES))
 
 
 SOURCES = {
@@ -92,11 +103,13 @@ SOURCES = {
     ),
     "starts": Source(
         _first_starts,
-        ((128, 25, 2), (192, 25, 2), (224, 33, 2), (224, 45, 2), (256, 57, 2), (320, 71, 2)),
+        ((192, 25, 2), (256, 33, 2), (320, 27, 2), (320, 71, 2), (400, 33, 2), (416, 51, 2)),
         0.15,
     ),
     "finals": Source(
-        _final_kernel, ((64, 9, 1), (96, 13, 1), (128, 15, 1), (160, 21, 1), (192, 31, 1)), 0.35
+        _final_kernels,
+        ((64, 9, 1), (112, 13, 1), (160, 21, 1), (208, 27, 1), (256, 15, 2), (288, 27, 2)),
+        0.35,
     ),
     "damaged": Source(
         _damaged_truths,
@@ -110,11 +123,11 @@ SOURCES = {
 def draw_examples(
     name: str, seed: int, photos: list[Path], parts: Parts, restore: Restore
 ) -> Examples:
-    """Each kernel of a few photos, probed under both tone curves."""
+    """The candidates of a few photos, probed."""
     source, dice = SOURCES[name], random.Random(f"{name}/{seed}")
     side, size, factor = dice.choice(source.shapes)
     shake = min(max(int(dice.choice(_FILLS) * size), 5), side // 3) | 1
-    noise = dice.choice(((0.002, 0.02),) * 3 + ((0.004, 0.065),))
+    noise = dice.choice(((0.0007, 0.02),) * 3 + ((0.004, 0.065),))
     device, seed = parts.gains.penalty.device, dice.getrandbits(62)
     shot = random_shots(
         photos,
@@ -125,7 +138,7 @@ def draw_examples(
         device,
         noise=noise,
         still=source.still,
-        roll=0.15,
+        roll=0.25,
         clipping=0.5,
         gamma=0.65,
     )
@@ -150,16 +163,12 @@ def draw_examples(
     truth = truth._replace(
         **{part: getattr(truth, part) + (factor**2 - 1) * truth.white for part in ("grey", "light")}
     )
-    kernels = source.kernels(photo, shot, size, parts, dice)
+    kernels, gammas = zip(*source.candidates(photo, shot, size, parts, dice))
     if name != "starts":  # those are at half size already
-        kernels = [reduce_field(kernel, factor) for kernel in kernels]
+        kernels = tuple(reduce_field(kernel, factor) for kernel in kernels)
     window = max(kernel.shape[-1] for kernel in kernels)
-    kernels = [centre(fit_window(kernel, window, window), 0) for kernel in kernels for _ in "12"]
-    photo, truth = (
-        each.reduced(factor).under(1, CAMERA_GAMMA).repeat(len(kernels) // 2)
-        for each in (photo, truth)
-    )
-    candidates = torch.cat(kernels)
+    candidates = centre(torch.cat([fit_window(kernel, window, window) for kernel in kernels]), 0)
+    photo, truth = (each.reduced(factor).under(*gammas) for each in (photo, truth))
     probed = probe(photo, candidates[:, None])
 
     # The errors are those of the real solver, which is far better than the probe's.

@@ -129,6 +129,7 @@ _KERNEL_NETWORK = {
     "keep_last": True,
 }
 _ONE_START = {"starts": 1, "deconvolution": "tv"}
+_SOURCES = ("damaged", "subjects", "finals", "starts")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     "small-crops": Training(2000, None, 17, _deconvolver(72, 4, 4e-3, 0), {}),
@@ -140,14 +141,12 @@ STAGES: dict[str, Stage] = {
     "more-kernels": Training(
         11000, "kernels", 21, _KERNEL_NETWORK | {"learning_rate": 9e-4, "seed": 1}, _ONE_START
     ),
-    "damaged": Gathering(700, "kernels"),
-    "finals": Gathering(450, "kernels"),
-    "starts": Gathering(400, "kernels"),
-    "scorer": Fitting(7000, None, 4e-3, ("damaged", "finals", "starts")),
-    "subjects": Gathering(200, "kernels"),
-    "local-scorer": Fitting(
-        1500, "scorer", 1.3e-3, ("damaged", "finals", "starts", "subjects", "subjects")
-    ),
+    "damaged": Gathering(900, "kernels"),
+    "subjects": Gathering(300, "kernels"),
+    "finals": Gathering(900, "kernels"),
+    "starts": Gathering(900, "kernels"),
+    "scorer": Fitting(7000, None, 4e-3, _SOURCES),
+    "final-scorer": Fitting(18000, "scorer", 2.5e-3, _SOURCES),
 }
 
 
@@ -155,7 +154,9 @@ def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
     for preset, stage in (("default", "polished"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
-        layer.estimator.load_state_dict(load_weights(shop.file("kernels")).estimator.state_dict())
+        layer.estimator.load_state_dict(
+            load_weights(shop.file("more-kernels")).estimator.state_dict()
+        )
         layer.deconvolver.load_state_dict(load_weights(shop.file(stage)).deconvolver.state_dict())
         save_weights(layer, output / f"{preset}.safetensors")
-    write_atomically(output / "scorer.safetensors", shop.file("local-scorer").read_bytes())
+    write_atomically(output / "scorer.safetensors", shop.file("final-scorer").read_bytes())

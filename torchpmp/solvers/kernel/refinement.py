@@ -20,7 +20,7 @@ from .fit import KernelStep
 from .observation import Observation, interior
 
 GAIN_REFINEMENTS = 4
-_KERNEL_STEPS = 10
+_KERNEL_STEPS = 8
 _LIGHTEST_PIECE = 0.02
 
 

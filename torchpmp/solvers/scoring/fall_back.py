@@ -9,8 +9,8 @@ from ..._settings import Settings
 from ...functional._fields import central_kernel, reduce_field
 from ...functional._kernels import core
 from ...functional._resampling import enlarge, soften
-from ..description import Description, working_reduction
-from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, merit, overall, probe
+from ..description import Description, repeated, working_reduction
+from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, overall, probe
 from .selection import take, with_each_curve
 
 _PIXELS_AT_FULL_SIZE = 300_000
@@ -27,6 +27,7 @@ class Assessment(NamedTuple):
 
     gamma: Tensor
     errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
+    change: Tensor  # (B, 1, rows, columns): the logarithm of what restoring would change
     block: int  # in the photo's pixels
     margin: Tensor  # the evidence that restoring needs
 
@@ -54,6 +55,11 @@ class Assessment(NamedTuple):
         soft = (evidence / _SURROGATE_WIDTH).sigmoid()
         return (evidence > 0) + (soft - soft.detach())
 
+    def overall(self, shares: Tensor) -> Tensor:
+        """(B,): the share of the change that is kept. A bare or black block has little say."""
+        weights = (self.change / 2).exp()
+        return (shares * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
+
     def spread(self, shares: Tensor, like: Tensor) -> Tensor:
         """The blocks' shares for each pixel, fading from block to block."""
         return enlarge(shares, self.block, like.shape[-2:])
@@ -66,14 +72,15 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     margin = _MARGIN + _MARGIN_FOR_CORE * core(central_kernel(field)).view(-1, 1, 1, 1)
     if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
         gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
-        return Assessment(
-            gamma, torch.cat((0 * gamma, 0 * gamma - 20), 1), max(height, width), margin
-        )
+        errors = torch.cat((0 * gamma, 0 * gamma - 20), 1)
+        return Assessment(gamma, errors, 0 * gamma, max(height, width), margin)
     reduction = working_reduction(photo, max(field.shape[-2:]), settings)
     factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
     trials = with_each_curve(photo.colourless().reduced(factor))
     assert trials.gamma is not None
     curves = len(trials.grey) // len(field)
-    errors = scorer(probe(trials, reduce_field(field, factor).repeat(curves, 1, 1, 1, 1)))
-    best = merit(errors).view(curves, -1).argmax(0)
-    return Assessment(take(trials.gamma, best), take(errors, best), BLOCK * factor, margin)
+    probed = probe(trials, repeated(reduce_field(field, factor), curves))
+    verdict = scorer(probed, len(field))
+    best = verdict.best()
+    found = (take(each, best) for each in (trials.gamma, verdict.errors, probed.change()))
+    return Assessment(*found, BLOCK * factor, margin)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, logsigmoid, pad
 
 from ...functional._borders import convolve
 from ...functional._differences import differences_power
@@ -30,9 +30,26 @@ class Probe(NamedTuple):
     measures: Tensor  # (B, MEASURES, blocks down, blocks across)
     traits: Tensor  # (B, TRAITS): of the kernel, the curve and the noise
 
+    def change(self) -> Tensor:
+        """The logarithm of the squared change in each block."""
+        return 3 * (self.measures[:, :1] - 3)
 
-# A probe -> (B, 2, blocks down, blocks across): log squared errors, restored and as it was
-Scorer = Callable[[Probe], Tensor]
+
+class Verdict(NamedTuple):
+    """What the scorer makes of some rival probes for each of B photos."""
+
+    errors: (
+        Tensor  # (rivals · B, 2, blocks down, blocks across): logarithms, restored and as it was
+    )
+    odds: Tensor  # (rivals, rivals, B): the logarithm of the odds that the first beats the second
+
+    def best(self) -> Tensor:
+        """(B,): the rival that is likeliest to beat all others."""
+        return logsigmoid(self.odds).sum(1).argmax(0)
+
+
+# Probes, and the number of photos
+Scorer = Callable[[Probe, int], Verdict]
 
 
 @torch.no_grad()
@@ -53,15 +70,6 @@ def overall(errors: Tensor) -> Tensor:
 def gain(errors: Tensor) -> Tensor:
     """From a scorer's answer, by how much the logarithm of the image's error falls."""
     return overall(errors).diff()[..., 0]
-
-
-def merit(errors: Tensor) -> Tensor:
-    """What rivals are compared by: mostly their gain, and partly the error they leave.
-
-    Each probe gives its own view of how blurred the photo is. By the error alone, a kernel that
-    does nothing would pass light trails as a sharp scene; by the gain alone, the boldest would win.
-    """
-    return gain(errors).lerp(-overall(errors)[..., 0], 0.2)
 
 
 def _undone(photo: Description, kernel: Tensor) -> Tensor:

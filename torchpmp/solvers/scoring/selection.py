@@ -8,7 +8,7 @@ from torch import Tensor
 from ...functional._kernels import centre, fit_window
 from ...functional._photometry import CAMERA_GAMMA
 from ..description import Description, repeated
-from .probe import Scorer, gain, merit, probe
+from .probe import Scorer, gain, probe
 
 CURVES = 1, CAMERA_GAMMA
 
@@ -38,9 +38,9 @@ def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
     trials = runs.repeat(len(rivals))
     assert trials.gamma is not None
     with torch.no_grad():
-        errors = scorer(probe(trials, centre(kernels, 0)[:, None]))
-    best = merit(errors).view(-1, count).argmax(0)
-    promise = gain(errors).view(-1, count).gather(0, best[None])[0]
+        verdict = scorer(probe(trials, centre(kernels, 0)[:, None]), count)
+    best = verdict.best()
+    promise = gain(verdict.errors).view(-1, count).gather(0, best[None])[0]
     rival = best // (len(runs.grey) // count)
     return Choice(take(kernels, best), take(trials.gamma, best), rival, promise)
 
