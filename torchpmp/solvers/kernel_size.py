@@ -14,7 +14,7 @@ _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _WINDOW = 33
 _REGION = 416
 _SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
-_TAIL = 0.01  # of the mass, which may lie outside the measured reach
+_TAIL = 0.01  # of the mass, which may lie outside the measured span
 _ROOM = 1.15, 4  # a factor and pixels, by which the window exceeds the shake
 
 
@@ -22,7 +22,7 @@ def find_kernels_of_any_size(photo: Description, parts: Parts) -> Tensor:
     """Each image's kernel, found in the window that suits it, and padded to the largest."""
     if min(photo.grey.shape[-2:]) < _SMALLEST_SIDE:
         return torch.ones_like(photo.noise)
-    rough = parts.changed(starts=1, alternations=min(parts.settings.alternations, 4), refinements=0)
+    rough = parts.changed(starts=1, alternations=min(parts.settings.alternations, 3), refinements=0)
     kernels = []
     for index in range(len(photo.grey)):
         single = photo.pick(slice(index, index + 1))
@@ -53,26 +53,24 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
 
     judged, rivals = attempt(factor)
     best, scale = parts.choose(judged, rivals).kernel, factor * trial
+    span = scale * _span(best)
     while factor > 1:
         # They meet on the coarser copy, where neither has the advantage of finer taps.
         finer, rivals = attempt(factor // 2)
         ratio = scale // (factor * trial)
-        holder = enlarge_field(_centred(best), ratio, 2 * ratio * _reach(best) + 5)
+        holder = enlarge_field(_centred(best), ratio, ratio * _span(best) + 4 | 1)
         choice = parts.choose(judged, [holder, *(reduce_field(k, 2) for k in rivals)])
         judged, factor = finer, factor // 2
         if winner := int(choice.rival):
-            under_curves = rivals[winner - 1]
-            best, scale = (
-                under_curves[-1:] if choice.gamma > 1 else under_curves[:1],
-                factor * trial,
-            )
-        elif 2 * _reach(best) * scale > factor * window / 2:
+            best, scale = rivals[winner - 1][-int(choice.gamma > 1)][None], factor * trial
+            own = scale * _span(best)
+            span = own if own < factor * window else max(own, span)  # its window may have cut it
+        elif span > factor * window / 2 + scale:
             break
 
-    best = _centred(best)
-    needed = _ROOM[0] * scale * (2 * _reach(best) + 1) + _ROOM[1]
+    needed = _ROOM[0] * span + _ROOM[1]
     size = min(next((size for size in _SIZES if size >= needed), _SIZES[-1]), shortest // 3 | 1)
-    return max(size, 3), enlarge_field(best, scale, max(size, 3))
+    return max(size, 3), enlarge_field(_centred(best), scale, max(size, 3))
 
 
 def trimmed(kernel: Tensor) -> Tensor:
@@ -85,14 +83,14 @@ def _centred(kernel: Tensor) -> Tensor:
     return centre(fit_window(kernel, *(2 * side + 1 for side in kernel.shape[-2:])))
 
 
-def _reach(kernel: Tensor) -> int:
-    """How far from its centre of mass a kernel extends, its faintest tail aside."""
+def _span(kernel: Tensor) -> int:
+    """The side of the window that holds a centred kernel, its faintest tail aside."""
     kernel = _centred(kernel)
     distances = _distances(kernel).flatten()
     beyond = (
         distances > offsets(kernel.shape[-1], kernel).relu().unique()[:, None]
     ) * kernel.flatten()
-    return int((beyond.sum(1) > _TAIL).sum())
+    return 2 * int((beyond.sum(1) > _TAIL).sum()) + 1
 
 
 def _distances(kernel: Tensor) -> Tensor:

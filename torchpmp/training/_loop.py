@@ -39,6 +39,7 @@ class Recipe:
     validation_size: int = 32
     seed: int = 0
     keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
+    shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, which the steps take in turn
 
 
 class Score(NamedTuple):
@@ -74,7 +75,9 @@ def train(
         if distributed.is_initialized()
         else (0, 1)
     )
-    training, validation = _split(photos, int(layer.estimator.kernel_size), recipe, world)
+    size = int(layer.estimator.kernel_size)
+    splits = [_split(photos, size, scale, recipe, world) for scale in recipe.shake_scales]
+    training, validation = splits[0]
     paired = isinstance(training, PairedPhotos)
     objective = Objective(layer, recipe.part, paired).to(device)
     optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
@@ -128,7 +131,8 @@ def train(
             loss = model(replay.draw(step, recipe.seed * world + rank, device))
         else:
             first = ((step - 1) * world + rank) * recipe.batch_size
-            loss = model(batch(training, range(first, first + recipe.batch_size)))
+            data = splits[step % len(splits)][0]
+            loss = model(batch(data, range(first, first + recipe.batch_size)))
         descend(loss, optimisers, recipe.learning_rate, step / (recipe.steps + 1))
         due = step % recipe.validate_every == 0 or step == recipe.steps
         score = validate(step) if due else None
@@ -138,7 +142,7 @@ def train(
 
 
 def _split(
-    photos: Sequence[Path] | Sequence[PairFiles], kernel_size: int, recipe: Recipe, world: int
+    photos: Sequence[Path] | Sequence[PairFiles], kernel_size: int, scale: float, recipe: Recipe, world: int
 ) -> tuple[Data, Data]:
     """Training and validation sets. The split ignores the seed, so a run's stages share it."""
     if len(photos) < 2:
@@ -151,7 +155,8 @@ def _split(
             "kernel_network trains on sharp photos alone: choose another part for pairs"
         )
     make: Callable[..., Data] = PairedPhotos if paired else partial(ShakenPhotos, **CAMERA_MIX)
-    sizes, length = (recipe.crop_size, kernel_size), recipe.steps * recipe.batch_size * world
+    sizes = round(recipe.crop_size * scale**0.5), int(kernel_size * scale) | 1
+    length = recipe.steps * recipe.batch_size * world
     return (
         make(shuffled[held:], *sizes, length=length, seed=recipe.seed),
         make(shuffled[:held], *sizes, length=recipe.validation_size, seed=-1),

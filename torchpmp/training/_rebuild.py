@@ -128,22 +128,24 @@ _KERNEL_NETWORK = {
     "validate_every": 1500,
     "keep_last": True,
 }
+_LONG = {"shake_scales": (1, 2, 1, 3), "keep_last": True}
 _ONE_START = {"starts": 1, "deconvolution": "tv"}
 _SOURCES = ("damaged", "subjects", "finals", "starts")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     "small-crops": Training(2000, None, 17, _deconvolver(72, 4, 4e-3, 0), {}),
     "deconvolver": Training(3400, "small-crops", 33, _deconvolver(128, 3, 3e-3, 1), {}),
-    "fast": Training(600, "deconvolver", 25, _deconvolver(96, 4, 1.5e-3, 2), {"preset": "fast"}),
     "annealed": Training(1300, "deconvolver", 31, _deconvolver(128, 3, 1e-3, 3), {}),
     "polished": Training(2000, "annealed", 27, _deconvolver(112, 3, 1.5e-3, 4), {}),
+    "long-shakes": Training(1300, "polished", 25, _deconvolver(112, 2, 9e-4, 5) | _LONG, {}),
+    "fast": Training(800, "polished", 25, _deconvolver(96, 4, 2e-3, 2), {"preset": "fast"}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
     "more-kernels": Training(
         11000, "kernels", 21, _KERNEL_NETWORK | {"learning_rate": 9e-4, "seed": 1}, _ONE_START
     ),
     "damaged": Gathering(900, "kernels"),
     "subjects": Gathering(300, "kernels"),
-    "finals": Gathering(900, "kernels"),
+    "finals": Gathering(850, "kernels"),
     "starts": Gathering(900, "kernels"),
     "scorer": Fitting(7000, None, 4e-3, _SOURCES),
     "final-scorer": Fitting(18000, "scorer", 2.5e-3, _SOURCES),
@@ -152,7 +154,7 @@ STAGES: dict[str, Stage] = {
 
 def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
-    for preset, stage in (("default", "polished"), ("fast", "fast")):
+    for preset, stage in (("default", "long-shakes"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
         layer.estimator.load_state_dict(
             load_weights(shop.file("more-kernels")).estimator.state_dict()
