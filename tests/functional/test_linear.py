@@ -65,3 +65,12 @@ def test_kernel_step_solves_equation_19(device, shape):
     rows, columns = ((np.arange(-1, 2) + n // 2) % n for n in shape)
     expected = full.reshape(shape)[np.ix_(rows, columns)]
     np.testing.assert_allclose(F.kernel_step(latent, blurred, 3, 2.0)[0, 0].cpu(), expected)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (3, 4), (7, 8), (15, 17)])
+def test_taps_are_read_around_the_origin_even_beyond_one_period(device, shape, size):
+    taps = np.random.default_rng(0).random(shape)
+    rows, columns = (np.arange(side) - side // 2 for side in size)
+    transfer = torch.tensor(np.fft.rfft2(taps), device=device)
+    found = F.transfer_to_kernel(transfer, shape, size)
+    np.testing.assert_allclose(found.cpu(), taps[np.ix_(rows % shape[0], columns % shape[1])])

@@ -10,6 +10,7 @@ from torchpmp.functional._kernels import identity_like
 from torchpmp.nn._scorer import ScoringNetwork
 from torchpmp.solvers.description import describe
 from torchpmp.solvers.kernel.trails import trail_kernel
+from torchpmp.solvers.scoring.probe import Probe, probe
 from torchpmp.solvers.scoring.selection import best_of
 from torchpmp.training import kernel_loss, shake_kernels
 
@@ -60,3 +61,14 @@ def test_the_window_is_wider_until_the_finest_level(device):
     levels = torchpmp.KernelEstimator(21, window_margin=0.5).levels(blurred)
     assert [level.kernel.shape[-1] for level in levels] == [7, 9, 13, 17, 23, 21]
     assert {len(level.kernel) for level in levels} == {len(blurred)}  # one start is shown
+
+
+def test_the_odds_of_two_rivals_depend_on_nothing_else(device):
+    blurred, _, true = shaken_batch(2, 96, 11, device=device)
+    kernels = torch.cat((true, identity_like(true), true.flip(0)))
+    probes = probe(describe(blurred, AUTO).under(1, 2.2, 1), kernels[:, None])
+    odds = ScoringNetwork()(probes, 2).odds
+    torch.testing.assert_close(odds, -odds.transpose(0, 1))
+    last_and_first = ScoringNetwork()(Probe(*(part[[5, 1]] for part in probes)), 1).odds
+    torch.testing.assert_close(last_and_first[0, 1, 0], odds[2, 0, 1], atol=1e-3, rtol=1e-3)
+    assert (odds[0, 1:] > 1).all()

@@ -6,8 +6,10 @@ import torch
 from scipy import signal
 
 from tests.dense import circular_matrix, difference_matrix, matrix_of
+from tests.scenes import shaken
 from torchpmp import DarkChannelPrior, PatchMinimaPrior, Settings
 from torchpmp.functional._closed_form import ImageStep
+from torchpmp.functional._differences import inner_differences
 from torchpmp.solvers import schedule
 from torchpmp.solvers.description import describe
 from torchpmp.solvers.image import latent
@@ -80,6 +82,15 @@ def test_kernel_step_matches_a_dense_solve_on_the_window(device, steps, precondi
     step = KernelStep(torch.fft.rfft2(strong.to(device), (12, 12)), spectrum, (12, 12), 3, 2.0, 0.0)
     found = step.from_flat(steps, precondition)
     np.testing.assert_allclose(found.cpu().flatten(), expected)
+
+
+def test_three_preconditioned_steps_come_close_on_a_photo(device):
+    blurred, sharp, _ = (x.mean(1, keepdim=True) for x in shaken(128, 21, device=device))
+    spectra = (torch.fft.rfft2(inner_differences(x), (160, 160)) for x in (sharp, blurred))
+    step = KernelStep(*spectra, (160, 160), 21, 2.0, 0.0)
+    exact = step.from_flat(100)
+    plain, quick = ((step.from_flat(3, on) - exact).norm() / exact.norm() for on in (False, True))
+    assert quick < 0.03 < 0.15 < plain
 
 
 def test_first_edge_threshold_keeps_the_count_in_every_orientation(device):

@@ -39,7 +39,7 @@ class Recipe:
     validation_size: int = 32
     seed: int = 0
     keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
-    shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, which the steps take in turn
+    shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, taken in turn
 
 
 class Score(NamedTuple):
@@ -142,7 +142,11 @@ def train(
 
 
 def _split(
-    photos: Sequence[Path] | Sequence[PairFiles], kernel_size: int, scale: float, recipe: Recipe, world: int
+    photos: Sequence[Path] | Sequence[PairFiles],
+    kernel_size: int,
+    scale: float,
+    recipe: Recipe,
+    world: int,
 ) -> tuple[Data, Data]:
     """Training and validation sets. The split ignores the seed, so a run's stages share it."""
     if len(photos) < 2:
