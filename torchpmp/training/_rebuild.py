@@ -148,7 +148,7 @@ STAGES: dict[str, Stage] = {
     "finals": Gathering(850, "kernels"),
     "starts": Gathering(900, "kernels"),
     "scorer": Fitting(7000, None, 4e-3, _SOURCES),
-    "final-scorer": Fitting(18000, "scorer", 2.5e-3, _SOURCES),
+    "final-scorer": Fitting(15000, "scorer", 2.5e-3, _SOURCES),
 }
 
 
