@@ -9,7 +9,7 @@ from ._weights import Arrays, read_weights
 
 _DEFAULT = Settings(
     tone_curve="auto",
-    region_size=480,
+    region_size=448,
     even_exposure=True,
     noise_rejection=8.0,
     reduce_large_photos=True,
@@ -46,7 +46,7 @@ PRESETS = {
     "default": _DEFAULT,
     "fast": replace(
         _DEFAULT,
-        region_size=288,
+        region_size=256,
         starts=1,
         whole_octaves=True,
         alternations=4,

@@ -73,8 +73,8 @@ def _bridge(start: Tensor, end: Tensor, gap: int) -> Tensor:
     # What the chords leave is a sine series, and each term of it dies away as a sinh.
     bumps = ends - chords
     sines = torch.fft.rfft(torch.cat((bumps, -bumps[..., 1:-1].flip(-1)), -1))
-    rate = 2 * (math.pi / 2 * across).sin().clamp_min(1e-6).asinh()
-    decay = (-rate * down).exp() * (-2 * rate * down.flip(0)).expm1()
-    decay = decay / (-2 * rate * (gap + 1)).expm1()
-    series = sines[..., :1, :] * decay + sines[..., 1:, :] * decay.flip(0)
+    rate = (math.pi / 2 * across).sin().clamp_min(1e-6).asinh()
+    fading = -2 * rate * down
+    decay = fading.exp() * (2 * fading.flip(0)).expm1() / (-4 * (gap + 1) * rate).expm1()
+    series = torch.addcmul(sines[..., :1, :] * decay, sines[..., 1:, :], decay.flip(0))
     return rows + torch.fft.irfft(series)[..., :length]

@@ -92,12 +92,13 @@ def _moved(kernel: Tensor, right: Tensor) -> Tensor:
 
 def _sparing_tails(shift: Tensor, profile: Tensor, room: float) -> Tensor:
     # A product, because older torch has no deterministic `cumsum` on CUDA.
-    places = offsets(profile.shape[-1], profile)
+    length = profile.shape[-1]
+    running = profile @ profile.new_ones(length, length).triu()
     before, after = (
-        (profile @ order.to(profile.dtype) < _TAIL).sum(-1, keepdim=True)[..., None]
-        for order in (places[:, None] <= places, places[:, None] >= places)
+        (mass < _TAIL).sum(-1, keepdim=True, dtype=shift.dtype)[..., None]
+        for mass in (running, running[..., -1:] - running + profile)
     )
-    room_each = ((before + after) / 2).to(shift.dtype).clamp_max(room)
+    room_each = before.lerp(after, 0.5).clamp_max(room)
     return shift.clamp(room_each - before, after - room_each)
 
 

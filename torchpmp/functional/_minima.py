@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import max_pool2d, pad
 
 
 def patch_minima(image: Tensor, patch_size: int) -> Tensor:
@@ -61,8 +61,15 @@ def locate_minima(image: Tensor, patch_size: int) -> Tensor:
 
 def dilate(image: Tensor, radius: int) -> Tensor:
     """The largest value within `radius` rows and columns of each pixel."""
-    size = 2 * radius + 1
-    return max_pool2d(max_pool2d(image, (size, 1), 1, (radius, 0)), (1, size), 1, (0, radius))
+    size, largest = 2 * radius + 1, pad(image, (radius,) * 4, value=-torch.inf)
+    for axis in (-2, -1):  # by doubling: on a CPU, pooling takes ten times as long
+        covered = 1
+        while covered < size:
+            step = min(covered, size - covered)
+            kept = largest.shape[axis] - step
+            largest = largest.narrow(axis, 0, kept).maximum(largest.narrow(axis, step, kept))
+            covered += step
+    return largest
 
 
 def _check(image: Tensor, patch_size: int) -> None:

@@ -94,4 +94,4 @@ def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
 
 
 def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
-    return (base.log() * exponent).exp()  # thrice as quick as `pow` on a CPU
+    return (base.log() * exponent).exp_()  # thrice as quick as `pow` on a CPU

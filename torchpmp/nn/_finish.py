@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ..functional._borders import crop_like, repeat_edges
 from ..solvers.image.linear_light import FINISH_CONTEXT, FINISH_INPUTS
@@ -42,7 +41,7 @@ class FinishingNetwork(Filters):
         super().__init__(trained, layout, learnable)
 
     def forward(self, inputs: Tensor, context: Tensor) -> Tensor:
-        """The correction to luma and chroma, which are the first three `inputs`."""
+        """The correction to luma and chroma, the first three `inputs`. `context` is half size."""
         filters = dict(zip(self.names, self.tensors(inputs)))
 
         def blocks(features: Tensor, *names: str) -> Tensor:
@@ -58,7 +57,7 @@ class FinishingNetwork(Filters):
         image, others = filters["first"].view(_HALF, -1, 4, 4).split((3, FINISH_INPUTS - 3), 1)
         first = torch.cat((image - image.mean((2, 3), keepdim=True), others), 1)
         padded = channels_last(repeat_edges(inputs, 1, 1, (height + 2, width + 2)))
-        context = channels_last(avg_pool2d(repeat_edges(context, 0, 0, (height, width)), 2))
+        context = channels_last(repeat_edges(context, 0, 0, (height // 2, width // 2)))
         scales = 1 + conv2d(context, filters["context"][..., None, None])
 
         half = blocks(conv2d(padded, first, stride=2) * scales, "half_in")

@@ -106,14 +106,12 @@ def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
     floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
     lambda_ = max(settings.minima_threshold / _DECAY**done, floor)
     count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
-    first = 2 * gain.penalty
     # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
     growth = settings.penalty_growth ** (gain.penalty_growth**0.25)
-    exponents = torch.arange(count, device=growth.device)
     return Step(
         gradient_weight=mu * gain.gradient_weight,
         noise_rejection=settings.noise_rejection * gain.noise_rejection,
-        penalties=first * growth**exponents,
+        penalties=2 * gain.penalty * growth ** torch.arange(count, device=growth.device),
         minima_threshold=lambda_ * gain.minima_threshold,
         edge_gain=gain.edge_threshold / _DECAY**index,
         kernel_weight=settings.kernel_weight * gain.kernel_weight,

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ...functional._borders import convolve
 from ...functional._photometry import (
@@ -66,8 +67,9 @@ def _finished(
     surplus = luma(restored - restored.clamp(0, 1)).tanh()
     inputs = torch.cat((shown, blurred - shown, 4 * residual.clamp(-0.25, 0.25), surplus), 1)
     levels = (photo.gamma - 1, (100 * photo.noise).log1p(), (100 * photo.grain).log1p())
-    constants = [level.expand_as(white) for level in levels]
-    context = torch.cat((shown[:, :1] - 0.5, blurred[:, :1] - 0.5, white, *constants), 1)
+    local = torch.cat((shown[:, :1] - 0.5, blurred[:, :1] - 0.5, white), 1)
+    local = avg_pool2d(local, 2, ceil_mode=True)
+    context = torch.cat((local, torch.cat(levels, 1).expand_as(local)), 1)
     grey, chroma = finish(inputs, context).split((1, 2), 1)
     return restored + (grey if restored.shape[1] == 1 else merge_colour(grey, chroma))
 

@@ -1,5 +1,6 @@
 """The blurred image as one level of the pyramid sees it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -63,19 +64,16 @@ def observe(
         grey, gamma = apply_gamma(photo.grey, settings.gamma), torch.ones_like(gamma)
     highlights = [photo.highlights()] if settings.skip_highlights else []
     planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
-    planes, noise, grain, gamma = (
-        repeated(each, copies) for each in (planes, photo.noise, photo.grain, gamma)
-    )
     image, seen, white = planes[:, :3].split(1, 1)
     nearby, surrounded = _local_mean(planes[:, :2], kernel_size / 4, kernel_size).split(1, 1)
     usable = seen * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
     if highlights:
         usable = usable * (1 - planes[:, 3:])
 
-    gain, weights = torch.ones_like(gamma), _at_gradients(usable)
+    noise, gain, weights = photo.noise, torch.ones_like(gamma), _at_gradients(usable)
     if settings.even_exposure:
         gain, slope = _exposure_gain(image, seen), tone_slope(nearby, gamma)
-        noise = noise.maximum(_GRAIN * grain) * gain / tone_slope(_mean(image), gamma)
+        noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
         weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
         image = image * gain
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
@@ -91,19 +89,21 @@ def observe(
     # average them out, and a fixed weight would let a large image's kernel break into beads.
     area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
     lags = transfer_to_kernel(power(spectrum).sum(2), shape, (2 * kernel_size - 1,) * 2)
+    for_each = partial(repeated, times=copies)
+    periodic = for_each(periodic)
     return Observation(
         scale=scale,
-        image=image,
+        image=crop_like(periodic, image),
         periodic=periodic,
         image_step=ImageStep(periodic),
-        gradient_spectrum=spectrum,
-        gradient_power=relative_power(smoothed(lags)),
-        usable=_at_gradients(usable * (1 - dilate(white, 1))),
-        edge_weights=edge_weights,
-        noise=noise * scale,
+        gradient_spectrum=for_each(spectrum),
+        gradient_power=for_each(relative_power(smoothed(lags))),
+        usable=_at_gradients(for_each(usable * (1 - dilate(white, 1)))),
+        edge_weights=for_each(edge_weights),
+        noise=for_each(noise * scale),
         area=area,
-        exposure=Exposure(seen, white),
-        ceiling=gain.where(gamma == 1, torch.inf),
+        exposure=Exposure(*for_each(planes[:, 1:3]).split(1, 1)),
+        ceiling=for_each(gain.where(gamma == 1, torch.inf)),
     )
 
 
