@@ -47,7 +47,7 @@ class Settings:
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
         kernel_steps: Conjugate-gradient steps of the kernel step.
-        precondition: Precondition them, so that a quarter as many will do.
+        precondition: Precondition them, so that far fewer will do.
         kernel_network: Let a small network correct the result of each kernel step.
         tap_threshold: Taps below this fraction of the peak are dropped.
         piece_threshold: Connected pieces of the kernel lighter than this are dropped.

@@ -138,11 +138,15 @@ def test_every_prior_and_solver_restores_and_differentiates(device, prior, solve
     assert torch.autograd.grad(image.sum(), blurred)[0].isfinite().all()
 
 
-def test_levels_lead_up_to_the_kernel(blurred):
-    estimator = torchpmp.KernelEstimator(15, "fast")
+@pytest.mark.parametrize(
+    ("preset", "kernels", "latents"),
+    [("default", [7, 11, 15, 15], [17, 24, 34, 48]), ("fast", [5, 11, 15], [12, 24, 48])],
+)
+def test_levels_lead_up_to_the_kernel(blurred, preset, kernels, latents):
+    estimator = torchpmp.KernelEstimator(15, preset)
     levels = estimator.levels(blurred)
-    assert [level.kernel.shape[-1] for level in levels] == [7, 11, 15, 15]
-    assert [level.latent.shape[-1] for level in levels] == [17, 24, 34, 48]
+    assert [level.kernel.shape[-1] for level in levels] == kernels
+    assert [level.latent.shape[-1] for level in levels] == latents
     assert torch.equal(levels[-1].kernel, estimator(blurred))
 
 

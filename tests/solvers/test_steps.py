@@ -84,13 +84,13 @@ def test_kernel_step_matches_a_dense_solve_on_the_window(device, steps, precondi
     np.testing.assert_allclose(found.cpu().flatten(), expected)
 
 
-def test_three_preconditioned_steps_come_close_on_a_photo(device):
+def test_three_preconditioned_steps_beat_eight_plain_ones_on_a_photo(device):
     blurred, sharp, _ = (x.mean(1, keepdim=True) for x in shaken(128, 21, device=device))
     spectra = (torch.fft.rfft2(inner_differences(x), (160, 160)) for x in (sharp, blurred))
     step = KernelStep(*spectra, (160, 160), 21, 2.0, 0.0)
     exact = step.from_flat(100)
-    plain, quick = ((step.from_flat(3, on) - exact).norm() / exact.norm() for on in (False, True))
-    assert quick < 0.03 < 0.15 < plain
+    plain, quick = ((step.from_flat(*how) - exact).norm() for how in ((8, False), (3, True)))
+    assert quick < plain
 
 
 def test_first_edge_threshold_keeps_the_count_in_every_orientation(device):

@@ -70,6 +70,8 @@ def plan(
     """The pyramid, coarsest level first."""
     widened = kernel_size * (1 + settings.window_margin)
     count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
+    if settings.whole_octaves:
+        count |= 1  # the coarsest level is one of them
     levels: list[Level] = []
     for depth in reversed(range(0, count, 2 if settings.whole_octaves else 1)):
         stride = 2 if depth < settings.short_levels else 1
