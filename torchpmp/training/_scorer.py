@@ -10,6 +10,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from ..nn._scorer import ScoringNetwork
 from ..solvers.scoring.probe import Probe, Verdict, gain, overall
+from ..solvers.scoring.selection import likeliest
 from ._candidates import Examples
 from ._optimisers import descend, optimisers_for
 
@@ -99,7 +100,7 @@ def _report(scorer: ScoringNetwork, examples: list[Examples], device: torch.devi
     for batch in examples:
         verdict, true = _judged(scorer, batch, device)
         expected, actual = gain(verdict.errors).cpu(), gain(true.errors).cpu()
-        picks = verdict.best().cpu(), torch.arange(len(batch.planes))
+        picks = likeliest(verdict.odds).cpu(), torch.arange(len(batch.planes))
         got, most = actual[picks], actual.amax(0)
         regrets = most.relu() - got.relu(), got.relu() - got * (expected[picks] > 0)
         useful = most > 0.2

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from ..._settings import Settings
-from ...functional._fields import central_kernel, reduce_field
-from ...functional._kernels import core
+from ...functional._fields import reduce_field
+from ...functional._photometry import quantile
 from ...functional._resampling import enlarge, soften
 from ..description import Description, repeated, working_reduction
 from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, overall, probe
-from .selection import take, with_each_curve
+from .selection import likeliest, take, with_each_curve
 
 _PIXELS_AT_FULL_SIZE = 300_000
 _SMALLEST_SIDE = 8
 _NEIGHBOURHOOD = 1.5  # blocks
-# A kernel with a heavy core may be only the lens's softness, so it must promise more.
-_MARGIN, _MARGIN_FOR_CORE = 0.2, 0.8
 _SURROGATE_WIDTH = 3.0
 _SHARP = 10 * ERROR_FLOOR
 
@@ -29,7 +27,6 @@ class Assessment(NamedTuple):
     errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
     change: Tensor  # (B, 1, rows, columns): the logarithm of what restoring would change
     block: int  # in the photo's pixels
-    margin: Tensor  # the evidence that restoring needs
 
     def gain(self) -> Tensor:
         """(B,): by how much the logarithm of the error falls."""
@@ -41,17 +38,17 @@ class Assessment(NamedTuple):
     def evidence(self) -> Tensor:
         """For each block, positive if it should be restored.
 
-        The whole image's gain counts too, so that a shaken photo's bare sky is not left noisy.
+        The typical block counts too, so that a shaken photo's bare sky is not left noisy.
         """
-        local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1)
-        return (local + 2 * self.gain().view(-1, 1, 1, 1)).nan_to_num(-1)
+        local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
+        return local + 2 * quantile(local, 0.5, torch.ones_like(local))
 
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
 
         `trust` adds to the evidence, and gets the derivative of a sigmoid.
         """
-        evidence = self.evidence() - self.margin + trust
+        evidence = self.evidence() + trust
         soft = (evidence / _SURROGATE_WIDTH).sigmoid()
         return (evidence > 0) + (soft - soft.detach())
 
@@ -69,11 +66,10 @@ class Assessment(NamedTuple):
 def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings) -> Assessment:
     """Probe the whole photo at a size that costs little, and at most the working one."""
     height, width = photo.grey.shape[-2:]
-    margin = _MARGIN + _MARGIN_FOR_CORE * core(central_kernel(field)).view(-1, 1, 1, 1)
     if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
         gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
         errors = torch.cat((0 * gamma, 0 * gamma - 20), 1)
-        return Assessment(gamma, errors, 0 * gamma, max(height, width), margin)
+        return Assessment(gamma, errors, 0 * gamma, max(height, width))
     reduction = working_reduction(photo, max(field.shape[-2:]), settings)
     factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
     trials = with_each_curve(photo.colourless().reduced(factor))
@@ -81,6 +77,6 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves))
     verdict = scorer(probed, len(field))
-    best = verdict.best()
+    best = likeliest(verdict.odds, trials.gamma)
     found = (take(each, best) for each in (trials.gamma, verdict.errors, probed.change()))
-    return Assessment(*found, BLOCK * factor, margin)
+    return Assessment(*found, BLOCK * factor)

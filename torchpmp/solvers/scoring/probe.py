@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, logsigmoid, pad
+from torch.nn.functional import avg_pool2d, pad
 
 from ...functional._borders import convolve
 from ...functional._differences import differences_power
@@ -42,10 +42,6 @@ class Verdict(NamedTuple):
         Tensor  # (rivals · B, 2, blocks down, blocks across): logarithms, restored and as it was
     )
     odds: Tensor  # (rivals, rivals, B): the logarithm of the odds that the first beats the second
-
-    def best(self) -> Tensor:
-        """(B,): the rival that is likeliest to beat all others."""
-        return logsigmoid(self.odds).sum(1).argmax(0)
 
 
 # Probes, and the number of photos
