@@ -1,5 +1,6 @@
 """What is worked out once about a photo, for every solver to use."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _PLANES = 5  # the first fields, which have a value for each pixel
 _SMALLEST_REDUCED_KERNEL = 22
 _FEWEST_REDUCED_PIXELS = 500_000
 _DARK = 0.02
+_CAMERA_ODDS, _EVEN_SIDE = 1.1, 300
 
 
 class Description(NamedTuple):
@@ -33,6 +35,7 @@ class Description(NamedTuple):
     grain: Tensor  # the noise at half size, which denoising and JPEG leave
     black: Tensor  # the values that `image` has as 0,
     span: Tensor  # and from there to those that it has as 1
+    camera_odds: Tensor  # their logarithm, for a tone curve against none, on top of the scorer's
     gamma: Tensor | None = None  # of the tone curve, once it is known
 
     def linear(self) -> Tensor:
@@ -138,7 +141,10 @@ def describe(batch: Tensor, settings: Settings, mask: Tensor | None = None) -> D
     # Luma is wholly a bound once a channel that carries much of it has clipped.
     share = luma(clipped(image) * channels.detach()) / light.detach().clamp_min(_DARK)
     white = 1 - (1 - share.clamp(0, 1)) ** 3
-    return Description(image, seen, grey, light, white, noise, grain, black, span, stated)
+    # Cameras make large photos. A small image has more often been cut and blurred by a program.
+    octaves = math.log(max(grey.shape[-2] * grey.shape[-1], 1) / _EVEN_SIDE**2, 4)
+    odds = torch.full_like(noise, _CAMERA_ODDS * max(min(octaves, 1), -1))
+    return Description(image, seen, grey, light, white, noise, grain, black, span, odds, stated)
 
 
 def _richest_window(grey: Tensor, window: tuple[int, int]) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,7 @@ class KernelStep:
         return filter_taps(taps, self.response)
 
     def from_flat(self, steps: int, precondition: bool = False) -> Tensor:
-        """With the inverse of the edges' smoothed spectrum, three steps do the work of about ten."""
+        """With the inverse of the edges' smoothed spectrum, three steps do the work of ten."""
         flat = torch.full_like(self.target, self.target.shape[-1] ** -2)
         whiten = None
         if precondition:

@@ -25,6 +25,7 @@ from .fit import smoothed
 _UNIT_AREA = 144**2
 _BRIGHT = 0.8
 _GRAIN = 0.7
+_GLARE = 0.12  # the share of clipped pixels nearby at which an edge counts half
 _SHADOW_WEIGHT = 0.7  # power of the slope: the eye sees more in shadows, and they hold less noise
 _SPECTRUM_FLOOR = 0.02
 _RIM = 0.3  # of the kernel's size
@@ -65,7 +66,7 @@ def observe(
     highlights = [photo.highlights()] if settings.skip_highlights else []
     planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
     image, seen, white = planes[:, :3].split(1, 1)
-    nearby, surrounded = _local_mean(planes[:, :2], kernel_size / 4, kernel_size).split(1, 1)
+    nearby, surrounded, glare = _local_mean(planes[:, :3], kernel_size / 4, kernel_size).split(1, 1)
     usable = seen * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
     if highlights:
         usable = usable * (1 - planes[:, 3:])
@@ -75,6 +76,8 @@ def observe(
         gain, slope = _exposure_gain(image, seen), tone_slope(nearby, gamma)
         noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
         weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
+        # Clipping steepens the edges of a large light, so that they look unshaken.
+        weights = weights / _at_gradients(1 + (gamma > 1) * (glare / _GLARE).square())
         image = image * gain
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
     shape, gradients = periodic.shape[-2:], inner_differences(image)

@@ -16,6 +16,7 @@ from .selection import likeliest, take, with_each_curve
 _PIXELS_AT_FULL_SIZE = 300_000
 _SMALLEST_SIDE = 8
 _NEIGHBOURHOOD = 1.5  # blocks
+_CAUTION, _WIDEST_MARGIN = 7.0, 0.6
 _SURROGATE_WIDTH = 3.0
 _SHARP = 10 * ERROR_FLOOR
 
@@ -38,10 +39,13 @@ class Assessment(NamedTuple):
     def evidence(self) -> Tensor:
         """For each block, positive if it should be restored.
 
-        The typical block counts too, so that a shaken photo's bare sky is not left noisy.
+        The typical block counts too, so that a shaken photo's bare sky is not left noisy. A bold
+        change has more to lose, so it must promise more.
         """
         local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
-        return local + 2 * quantile(local, 0.5, torch.ones_like(local))
+        typical, change = (quantile(x, 0.5, torch.ones_like(x)) for x in (local, self.change))
+        margin = (_CAUTION * (change / 2).exp()).clamp_max(_WIDEST_MARGIN)
+        return local + typical + typical.relu() - margin
 
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
@@ -77,6 +81,6 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves))
     verdict = scorer(probed, len(field))
-    best = likeliest(verdict.odds, trials.gamma)
+    best = likeliest(verdict.odds, trials)
     found = (take(each, best) for each in (trials.gamma, verdict.errors, probed.change()))
     return Assessment(*found, BLOCK * factor)

@@ -12,7 +12,6 @@ from ..description import Description, repeated
 from .probe import Scorer, gain, probe
 
 CURVES = 1, CAMERA_GAMMA
-_CAMERA_ODDS = 1.1  # a logarithm: far more photos are a camera's in use than in training
 
 
 class Choice(NamedTuple):
@@ -41,16 +40,16 @@ def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
     assert trials.gamma is not None
     with torch.no_grad():
         verdict = scorer(probe(trials, centre(kernels, 0)[:, None]), count)
-    best = likeliest(verdict.odds, trials.gamma)
+    best = likeliest(verdict.odds, trials)
     promise = gain(verdict.errors).view(-1, count).gather(0, best[None])[0]
     rival = best // (len(runs.grey) // count)
     return Choice(take(kernels, best), take(trials.gamma, best), rival, promise)
 
 
-def likeliest(odds: Tensor, gammas: Tensor | None = None) -> Tensor:
+def likeliest(odds: Tensor, trials: Description | None = None) -> Tensor:
     """(B,): the rival that is likeliest to beat all others, given a `Verdict`'s odds."""
-    if gammas is not None:
-        prior = _CAMERA_ODDS * (gammas > 1).view(odds.shape[1:])
+    if trials is not None and trials.gamma is not None:
+        prior = (trials.camera_odds * (trials.gamma > 1)).view(odds.shape[1:])
         odds = odds + prior[:, None] - prior
     return logsigmoid(odds).sum(1).argmax(0)
 
