@@ -13,7 +13,7 @@ from ._resampling import enlarge, positions
 _IMAGE = (1, 2, 3)
 _DIM, _BRIGHT = 0.3, 1.6  # an ordinary image's brightest value lies between these
 _NEGATIVE = 0.15  # of the span: noise and ringing stay above it
-_LEAST_CONTRAST = 0.2
+_LEAST_CONTRAST = 0.5
 _SPIKE = 0.15  # of the span
 _BAR_TOLERANCE = 0.012
 _CRISP = 0.25

@@ -20,7 +20,7 @@ _PLANES = 5  # the first fields, which have a value for each pixel
 _SMALLEST_REDUCED_KERNEL = 22
 _FEWEST_REDUCED_PIXELS = 500_000
 _DARK = 0.02
-_CAMERA_ODDS, _EVEN_SIDE = 1.1, 300
+_CAMERA_ODDS, _EVEN_SIDE = 1.5, 480
 
 
 class Description(NamedTuple):

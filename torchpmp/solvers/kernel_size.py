@@ -15,6 +15,7 @@ _WINDOW = 33
 _REGION = 416
 _SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
 _TAIL = 0.01  # of the mass, which may lie outside the measured span
+_DOUBT = 1.4  # windows: a beaten kernel is believed up to this span
 _ROOM = 1.15, 4  # a factor and pixels, by which the window exceeds the shake
 
 
@@ -62,10 +63,11 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
         choice = parts.choose(judged, [holder, *(reduce_field(k, 2) for k in rivals)])
         judged, factor = finer, factor // 2
         if winner := int(choice.rival):
+            # It may be only the heaviest part of a shake that its window cannot hold.
+            coarser = min(scale * (_span(best) - 2), _DOUBT * factor * window)
             best, scale = rivals[winner - 1][-int(choice.gamma > 1)][None], factor * trial
-            own = scale * _span(best)
-            span = own if own < factor * window else max(own, span)  # its window may have cut it
-        elif span > factor * window / 2 + scale:
+            span = max(scale * _span(best), int(coarser))
+        elif scale * (_span(best) - 1) > factor * window / 2:
             break
 
     needed = _ROOM[0] * span + _ROOM[1]

@@ -42,11 +42,12 @@ def deconvolve_light(
     if values.shape[1] == 1:
         restored = to_values(sharp, gamma)
     else:
-        # A curve would magnify ringing in the dark. So there, a step of Richardson–Lucy first
-        # gives each lamp its trail's colour, and a large remainder is put down to clipping.
+        # A step of Richardson–Lucy on the hue gives colour the edges of luma, and each lamp its
+        # trail's colour. Under a curve, which magnifies ringing in the dark, a large remainder
+        # is put down to clipping.
         chroma, curved = split_colour(light)[1], (gamma - 1).clamp(0, 1)
         hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
-        tint = hue * (curved * (sharp.relu() + _DARK))
+        tint = hue * (sharp.relu() + _DARK)
         missing = (chroma - convolve(tint, kernel)) * visible
         missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
         detail = deconvolve_admm(missing, kernel, chroma_steps, recompute=recompute)
