@@ -11,11 +11,13 @@ from .description import Description
 from .scoring.selection import with_each_curve
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
-_WINDOW = 33
+_WINDOW, _NARROWEST_WINDOW = 33, 15
+_WINDOWS_A_SIDE = 10
 _REGION = 416
 _SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
 _TAIL = 0.01  # of the mass, which may lie outside the measured span
 _DOUBT = 1.4  # windows: a beaten kernel is believed up to this span
+_NEEDED_GAIN = 0.1  # for a wide window to be kept, in the logarithm of the error
 _ROOM = 1.15, 4  # a factor and pixels, by which the window exceeds the shake
 
 
@@ -28,7 +30,12 @@ def find_kernels_of_any_size(photo: Description, parts: Parts) -> Tensor:
     for index in range(len(photo.grey)):
         single = photo.pick(slice(index, index + 1))
         size, hint = measure_shake(single, rough)
-        kernels.append(find_kernel(single, size, parts, hint))
+        kernel = find_kernel(single, size, parts, hint)
+        if _is_wide(size, single):
+            narrower = find_kernel(single, size // 2 | 1, parts)
+            wide, narrow = (parts.choose(single.colourless(), [k]).gain for k in (kernel, narrower))
+            kernel = kernel if wide > narrow + _NEEDED_GAIN else narrower
+        kernels.append(kernel)
     size = max(kernel.shape[-1] for kernel in kernels)
     return torch.cat([fit_window(kernel, size, size) for kernel in kernels])
 
@@ -41,7 +48,9 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
     copies that double in size, each against the best so far, until that outgrows the window.
     """
     shortest = min(photo.grey.shape[-2:])
-    window = min(_WINDOW, max(shortest // 3 | 1, 3))
+    window = (
+        min(_WINDOW, max(shortest // _WINDOWS_A_SIDE, _NARROWEST_WINDOW), max(shortest // 3, 3)) | 1
+    )
     levels, trial = trial_levels(parts.plan(window))
     factor = 1
     while 2 * factor * window <= min(shortest / 3.2, max(180, shortest / 4.5)):
@@ -79,6 +88,12 @@ def trimmed(kernel: Tensor) -> Tensor:
     """One kernel without its empty rim."""
     size = 2 * int(((kernel != 0) * _distances(kernel)).max()) + 1
     return fit_window(kernel, size, size)
+
+
+def _is_wide(size: int, photo: Description) -> bool:
+    """In a window that is wide for a small image, a kernel may grow arms along its few edges."""
+    shortest = min(photo.grey.shape[-2:])
+    return size > _NARROWEST_WINDOW and shortest < min(_WINDOWS_A_SIDE * _WINDOW, 8 * size)
 
 
 def _centred(kernel: Tensor) -> Tensor:
