@@ -118,7 +118,7 @@ def learning(device):
     torch.set_num_threads(1)
     for domain in DOMAINS:
         runs = [
-            held_out_gain(domain, 80, seed, learnable="deconvolver", device=device)
+            held_out_gain(domain, 150, seed, learnable="deconvolver", device=device)
             for seed in (1, 2, 3)
         ]
         print(

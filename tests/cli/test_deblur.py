@@ -146,11 +146,12 @@ def test_two_processes_share_the_files_and_outlast_a_failure(torchrun, tmp_path)
     assert files(tmp_path / "out") == ["0.png", "1.png", "2.png"]
 
 
-def test_demo(run, tmp_path):
-    status, out, _ = run("demo")
+@pytest.mark.parametrize(("line", "least"), [("demo", 5), ("demo --scene night", 2)])
+def test_demo(run, tmp_path, line, least):
+    status, out, _ = run(line)
     before, after = map(float, re.findall(r"([\d.]+) dB", out))
     assert status == 0
-    assert after > before + 5
+    assert after > before + least
     assert load(tmp_path / "demo.png").std() > 0.1
 
 

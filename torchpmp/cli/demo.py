@@ -17,7 +17,7 @@ from . import shared
 
 _KERNEL_SIZE = 31
 _NOISE = 0.005
-_LAMP, _LAMP_GAIN = 0.85, 100  # values above the first were far brighter than the file can show
+_LAMP, _LAMP_GAIN = 0.93, 6  # white pixels were far brighter than the file can show
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,8 +32,9 @@ def run(options: argparse.Namespace) -> int:
     shared.check_output(options.output, options.overwrite)
     device = shared.choose_device(options.device)
 
-    shake = shake_kernels(1, _KERNEL_SIZE, seed=10)
-    sharp, blurred = _SCENES[options.scene](shake)
+    scene, seed = _SCENES[options.scene]
+    shake = shake_kernels(1, _KERNEL_SIZE, seed=seed)
+    sharp, blurred = scene(shake)
     noise = _NOISE * torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
     blurred = (blurred + noise).clamp(0, 1)
     restored, found = (result.cpu() for result in deblur(blurred.to(device), _KERNEL_SIZE))
@@ -58,9 +59,9 @@ def _day(shake: Tensor) -> tuple[Tensor, Tensor]:
 def _night(shake: Tensor) -> tuple[Tensor, Tensor]:
     """Shaken in linear light, so that the lamps draw trails."""
     photo = torch.from_numpy(data.rocket()).permute(2, 0, 1) / 255  # SpaceX, public domain
-    light = to_light(photo, CAMERA_GAMMA) / 2 + _LAMP_GAIN * (photo - _LAMP).relu()
+    light = to_light(photo, CAMERA_GAMMA) * (1 + _LAMP_GAIN * (photo.amin(0) > _LAMP))
     sharp, blurred = (to_values(x.clamp(0, 1), CAMERA_GAMMA) for x in (light, blur(light, shake)))
     return sharp, blurred
 
 
-_SCENES = {"day": _day, "night": _night}
+_SCENES = {"day": (_day, 10), "night": (_night, 7)}  # each with its shake's seed
