@@ -73,9 +73,13 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
         judged, factor = finer, factor // 2
         if winner := int(choice.rival):
             # It may be only the heaviest part of a shake that its window cannot hold.
-            coarser = min(scale * (_span(best) - 2), _DOUBT * factor * window)
-            best, scale = rivals[winner - 1][-int(choice.gamma > 1)][None], factor * trial
-            span = max(scale * _span(best), int(coarser))
+            found = rivals[winner - 1][-int(choice.gamma > 1)][None]
+            own, held = factor * trial * _span(found), scale * _span(best)
+            if factor * window <= own < held:
+                span = held
+                break
+            span = max(own, int(min(held - 2 * scale, _DOUBT * factor * window)))
+            best, scale = found, factor * trial
         elif scale * (_span(best) - 1) > factor * window / 2:
             break
 
