@@ -64,3 +64,15 @@ def test_refinement_improves_on_the_l0_kernel(device):
         for settings in ({"refinements": 0}, {})
     )
     assert refined.mean() < 0.9 * plain.mean()
+
+
+def test_refinement_improves_the_image(device):
+    """By about 0.1 dB. In float64, since single cases swing further than that with rounding."""
+    names = enumerate(["astronaut", "coffee", "chelsea"] * 6, 5)
+    items = [shaken(160, 15, seed, 0.005, name, device) for seed, name in names]
+    blurred, sharp, _ = (torch.cat(parts).double() for parts in zip(*items))
+    plain, refined = (
+        psnr(*align(torchpmp.deblur(blurred, 15, tone_curve=1, **settings).image, sharp, 8, 6))
+        for settings in ({"refinements": 0}, {})
+    )
+    assert refined.mean() > plain.mean() + 0.03
