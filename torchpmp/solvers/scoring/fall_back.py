@@ -82,5 +82,5 @@ def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings
     probed = probe(trials, repeated(reduce_field(field, factor), curves))
     verdict = scorer(probed, len(field))
     best = likeliest(verdict.odds, trials)
-    found = (take(each, best) for each in (trials.gamma, verdict.errors, probed.change()))
-    return Assessment(*found, BLOCK * factor)
+    gamma, errors, change = (take(x, best) for x in (trials.gamma, verdict.errors, probed.change()))
+    return Assessment(gamma, errors, change, BLOCK * factor)
