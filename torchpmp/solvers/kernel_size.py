@@ -12,7 +12,7 @@ from .scoring.selection import with_each_curve
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _WINDOW, _NARROWEST_WINDOW = 33, 15
-_WINDOWS_A_SIDE = 10
+_WINDOWS_A_SIDE, _SMALL_SIDE = 10, 224
 _REGION = 416
 _SIZES = (11, 15, 21, 27, 35, 45, 57, 71, 89, 113, 141, 177, 225, 281, 353, 449, 561, 701)
 _TAIL = 0.01  # of the mass, which may lie outside the measured span
@@ -97,7 +97,7 @@ def trimmed(kernel: Tensor) -> Tensor:
 def _is_wide(size: int, photo: Description) -> bool:
     """In a window that is wide for a small image, a kernel may grow arms along its few edges."""
     shortest = min(photo.grey.shape[-2:])
-    return size > _NARROWEST_WINDOW and shortest < min(_WINDOWS_A_SIDE * _WINDOW, 8 * size)
+    return size > _NARROWEST_WINDOW and shortest <= min(_SMALL_SIDE, 8 * size)
 
 
 def _centred(kernel: Tensor) -> Tensor:
