@@ -48,6 +48,8 @@ def deconvolve_light(
         chroma, curved = split_colour(light)[1], (gamma - 1).clamp(0, 1)
         hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
         tint = hue * (sharp.relu() + _DARK)
+        if finish is None:  # in clean linear data, the step pays only with a network after it
+            tint = tint * curved
         missing = (chroma - convolve(tint, kernel)) * visible
         missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
         detail = deconvolve_admm(missing, kernel, chroma_steps, recompute=recompute)
