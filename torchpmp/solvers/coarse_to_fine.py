@@ -21,7 +21,7 @@ from .kernel.refinement import RefinementGains
 from .kernel.starts import first_kernels
 from .kernel.trails import trail_kernel
 from .schedule import Gains, Level, plan
-from .scoring.selection import CURVES, Choice, with_each_curve
+from .scoring.selection import Choice, as_rivals, with_each_curve
 
 TRIAL_REDUCTION = 2  # at half size a kernel has found its shape or failed to, at little cost
 _KERNELS_A_REGION = 5
@@ -105,8 +105,7 @@ def _ending_in_choice(
         held = following
     kernel, gamma = held.kernel, photo.gamma
     if len(kernel) > len(photo.grey):
-        runs = len(photo.grey) * (len(CURVES) if gamma is None else 1)
-        kernel, gamma, *_ = parts.choose(photo, list(kernel.split(runs)))
+        kernel, gamma, *_ = parts.choose(photo, as_rivals(kernel, photo))
     yield held._replace(kernel=kernel)
     return kernel, gamma
 

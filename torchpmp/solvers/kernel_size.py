@@ -8,7 +8,7 @@ from ..functional._kernels import centre, fit_window
 from ..functional._resampling import offsets
 from .coarse_to_fine import Parts, find_kernel, last, run_starts, trial_levels
 from .description import Description
-from .scoring.selection import with_each_curve
+from .scoring.selection import as_rivals
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _WINDOW, _NARROWEST_WINDOW = 33, 15
@@ -59,7 +59,7 @@ def measure_shake(photo: Description, parts: Parts) -> tuple[int, Tensor]:
     def attempt(factor: int) -> tuple[Description, list[Tensor]]:
         small = photo.colourless().reduced(factor).region(_REGION)
         kernels = last(run_starts(small, levels, parts)).kernel
-        return small.reduced(trial), list(kernels.split(len(with_each_curve(small).grey)))
+        return small.reduced(trial), as_rivals(kernels, small)
 
     judged, rivals = attempt(factor)
     best, scale = parts.choose(judged, rivals).kernel, factor * trial

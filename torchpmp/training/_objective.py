@@ -68,9 +68,9 @@ class Objective(nn.Module):
             return alone(shot), None
         errors = _errors(self.layer(shot.blurred), shot)
         losses = (errors + _IMAGE_LOSS_FLOOR).log()
-        return losses + self._kernel_losses(
-            shot
-        ) if kernels_known and self.part == "all" else losses, errors
+        if kernels_known and self.part == "all":
+            losses = losses + self._kernel_losses(shot)
+        return losses, errors
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
         """Of the kernel after every alternation, the finer the weightier."""

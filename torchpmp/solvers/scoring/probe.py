@@ -38,9 +38,7 @@ class Probe(NamedTuple):
 class Verdict(NamedTuple):
     """What the scorer makes of some rival probes for each of B photos."""
 
-    errors: (
-        Tensor  # (rivals · B, 2, blocks down, blocks across): logarithms, restored and as it was
-    )
+    errors: Tensor  # (rivals · B, 2, rows, columns): logarithms, restored and as it was
     odds: Tensor  # (rivals, rivals, B): the logarithm of the odds that the first beats the second
 
 

@@ -26,6 +26,11 @@ def with_each_curve(photo: Description) -> Description:
     return photo if photo.gamma is not None else photo.under(*CURVES)
 
 
+def as_rivals(kernels: Tensor, photo: Description) -> list[Tensor]:
+    """A batch of all starts, split into one kernel for each member of `with_each_curve(photo)`."""
+    return list(kernels.split(len(photo.grey) * (len(CURVES) if photo.gamma is None else 1)))
+
+
 def best_of(scorer: Scorer, photo: Description, rivals: list[Tensor]) -> Choice:
     """For each image the best of some kernels and tone curves.
 
