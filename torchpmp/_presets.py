@@ -31,6 +31,7 @@ _DEFAULT = Settings(
     kernel_smoothing=3.0,
     window_margin=0.3,
     refinements=2,
+    kernel_thinning=0.9,
     field_cells="auto",
     deconvolution="admm",
     tv_weight=4e-4,

@@ -55,6 +55,8 @@ class Settings:
             has room to unfold. With it, centring never pushes a tail out of the window.
         refinements: Further alternations at full size, with a TV image in place of the L0 one.
             Each level before it gets half as many as the next.
+        kernel_thinning: Strength of an unsharp mask on the finished kernel. An estimate takes in
+            the lens's softness too, and undoing that over-sharpens the photo.
         field_cells: Kernels along the longer side, for a shake that varies across the frame. With
             "auto" and `kernel_size="auto"`, an image gets such a field if it promises a gain.
         deconvolution: "tv" is the paper's, "admm" also re-estimates borders and clipped pixels,
@@ -110,6 +112,7 @@ class Settings:
     piece_threshold: float = 0.1
     window_margin: float = 0.0
     refinements: int = 0
+    kernel_thinning: float = 0.0
     field_cells: int | Literal["auto"] = 1
 
     deconvolution: Literal["tv", "admm", "saturated"] = "tv"
@@ -153,6 +156,7 @@ _MAY_BE_ZERO = {
     "piece_threshold",
     "window_margin",
     "refinements",
+    "kernel_thinning",
     "noise_weight",
     "network_steps",
     "ringing_weight",

@@ -4,11 +4,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ._pieces import piece_masses
-from ._resampling import offsets, positions
+from ._resampling import offsets, positions, soften
 from ._thresholds import reaches
 
 PLANE = (-2, -1)
 _TAIL = 0.004  # of the mass, which may lie beyond a kernel's ends
+_LENS_SPOT = 0.7  # pixels
 
 
 def identity_like(kernel: Tensor) -> Tensor:
@@ -44,6 +45,11 @@ def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> 
     faint = kernel.detach().relu() * (strong == 0)
     gate = reaches(faint, mass)
     return kept + faint * (gate - gate.detach())
+
+
+def thinned(kernel: Tensor, strength: float) -> Tensor:
+    """An unsharp mask, which narrows a path and keeps the weights along it."""
+    return normalise(kernel.lerp(soften(kernel, _LENS_SPOT), -strength)) if strength else kernel
 
 
 def centre_of_mass(kernel: Tensor) -> tuple[Tensor, Tensor]:

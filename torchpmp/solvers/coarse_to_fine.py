@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._settings import Settings
 from ..functional._fields import enlarge_field, reduce_field
-from ..functional._kernels import centre, normalise
+from ..functional._kernels import centre, normalise, thinned
 from ..functional._resampling import zoom
 from .alternation import Prior, alternations
 from .description import Description, repeated, working_reduction
@@ -149,6 +149,7 @@ def descend(
         steps = alternations(seen, kernel, threshold, level, settings, prior, parts.network)
         for done, (kernel, latent) in enumerate(steps, 1):
             if done == len(level.steps):
+                kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                 kernel = centre(kernel, level.margin)
             yield Estimate(scale, kernel, latent)
 

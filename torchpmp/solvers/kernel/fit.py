@@ -54,7 +54,7 @@ class KernelStep:
             whiten = partial(filter_taps, response=(smoothed(self._lags) + self._penalty) ** -1)
         return conjugate_gradients(self.normal, self.target, flat, steps, whiten)
 
-    def thinned(self, start: Tensor, sparsity: Tensor, steps: int) -> Tensor:
+    def sparse_from(self, start: Tensor, sparsity: Tensor, steps: int) -> Tensor:
         """Solve, then again on the positive taps, reweighted to press the faint ones down."""
         kernel = conjugate_gradients(self.normal, self.target, start, steps).relu()
         active = kernel.detach().sign()

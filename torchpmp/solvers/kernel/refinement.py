@@ -70,7 +70,8 @@ def _refit(
         0.7 * seen.area * gain.kernel_weight,
         0.7 * seen.area * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
     )
-    return step.thinned(scale * kernel, 2e-3 * gain.kernel_sparsity, _KERNEL_STEPS), step, latent
+    fitted = step.sparse_from(scale * kernel, 2e-3 * gain.kernel_sparsity, _KERNEL_STEPS)
+    return fitted, step, latent
 
 
 def _completed(seen: Observation, edge_spectrum: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
