@@ -7,6 +7,7 @@ from itertools import accumulate
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 
 def shrink(image: Tensor, scale: float) -> Tensor:
@@ -40,8 +41,15 @@ def soften(image: Tensor, sigma: float) -> Tensor:
     return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
 
 
+def reduce(image: Tensor, factor: int) -> Tensor:
+    """The means over `factor` × `factor` pixels."""
+    return image if factor == 1 else avg_pool2d(image, factor, ceil_mode=True)
+
+
 def enlarge(image: Tensor, factor: int, shape: Sequence[int], cubic: bool = False) -> Tensor:
-    """Undo an average over `factor` × `factor` pixels by interpolation, and crop to `shape`."""
+    """Undo `reduce` by interpolation, and crop to `shape`."""
+    if factor == 1:
+        return image[..., : shape[0], : shape[1]]
     for axis, length in zip((-2, -1), shape):
         places = (positions(length, image) + 0.5) / factor - 0.5
         places = places[:, None] if axis == -2 else places

@@ -9,7 +9,7 @@ from ._convolution import conv2d, conv_transpose2d
 from ._network import Filters, channels_last, residual_blocks
 
 _HALF, _QUARTER, _EIGHTH = 24, 40, 56  # channels at each resolution
-_SPREADS = (1, 2, 1)
+_SPREADS = (1, 2, 1, 4)
 _STRIDE = 8
 
 
@@ -31,7 +31,8 @@ class FinishingNetwork(Filters):
             "to_quarter": (_QUARTER, 4 * _HALF, 1.0),
             "quarter_in": block(_QUARTER),
             "to_eighth": (_EIGHTH, 4 * _QUARTER, 1.0),
-            **{f"eighth{index + 1}": block(_EIGHTH) for index in range(len(_SPREADS))},
+            **{f"eighth{index}": block(_EIGHTH) for index in (1, 2, 3)},
+            "echoes": (_EIGHTH, 9 * _EIGHTH, 0.0),
             "from_eighth": (_EIGHTH, 4 * _QUARTER, 0.7),
             "quarter_out": block(_QUARTER),
             "from_quarter": (_QUARTER, 4 * _HALF, 0.7),
@@ -62,7 +63,7 @@ class FinishingNetwork(Filters):
 
         half = blocks(conv2d(padded, first, stride=2) * scales, "half_in")
         quarter = blocks(down(half, "to_quarter"), "quarter_in")
-        eighth = blocks(down(quarter, "to_eighth"), "eighth1", "eighth2", "eighth3")
+        eighth = blocks(down(quarter, "to_eighth"), "eighth1", "eighth2", "eighth3", "echoes")
         quarter = blocks(quarter + up(eighth, "from_eighth"), "quarter_out")
         half = blocks(half + up(quarter, "from_quarter"), "half_out")
         last = 0.3 * filters["last"].view(_HALF, 3, 4, 4)

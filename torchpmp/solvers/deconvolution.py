@@ -12,9 +12,9 @@ from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
 from ..functional._photometry import clipped, to_light, to_values
 from ..functional._resampling import enlarge
-from .description import Description, working_reduction
+from .description import Description, chroma_reduction, working_reduction
 from .image.admm import AdmmStep, admm_step
-from .image.linear_light import deconvolve_light
+from .image.linear_light import ChromaPlan, deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
 from .image.total_variation import deconvolve_tv, remove_ringing
 from .tiles import in_tiles
@@ -108,10 +108,11 @@ def _by_admm(photo: Description, field: Tensor, settings: Settings, learned: Lea
         for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
     ]
     plain = FinalGains(*field.new_ones(len(FinalGains._fields)))
-    chroma_step = admm_step(_CHROMA_WEIGHT * _tv_weight(photo.noise, settings, plain))
-    chroma_steps = [chroma_step] * min(max(count // 3, 1), _CHROMA_STEPS)
+    reduction = chroma_reduction(photo, max(field.shape[-2:]), settings)
+    chroma_step = admm_step(_CHROMA_WEIGHT / reduction * _tv_weight(photo.noise, settings, plain))
+    chroma = ChromaPlan([chroma_step] * min(max(count // 3, 1), _CHROMA_STEPS), reduction)
     return lambda tile, kernel: deconvolve_light(
-        tile, kernel, steps, chroma_steps, learned.finish, settings.checkpoint
+        tile, kernel, steps, chroma, learned.finish, settings.checkpoint
     )
 
 

@@ -12,6 +12,7 @@ from .._settings import Settings
 from ..functional._differences import inner_differences
 from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, clipped, luma, noise_level, to_light
+from ..functional._resampling import reduce
 from ..functional._validity import caption, defects, filled, flat_borders, value_range
 
 _CELL = 16  # pixels, in the search for a region
@@ -66,7 +67,7 @@ class Description(NamedTuple):
         """As if the sensor's pixels were `factor` times as wide."""
         if factor == 1:
             return self
-        small = self.each_plane(lambda plane: avg_pool2d(plane, factor, ceil_mode=True))
+        small = self.each_plane(lambda plane: reduce(plane, factor))
         return small._replace(noise=self.grain / factor, grain=self.grain / factor)
 
     def each(self, change: Callable[[Tensor], Tensor]) -> "Description":
@@ -177,3 +178,10 @@ def working_reduction(photo: Description, kernel_size: int, settings: Settings) 
     ):
         factor *= 2
     return factor
+
+
+def chroma_reduction(photo: Description, kernel_size: int, settings: Settings) -> int:
+    """Cameras store chroma at half size, so it reaches that limit an octave before luma does."""
+    pixels = photo.grey.shape[-2] * photo.grey.shape[-1]
+    large = kernel_size >= _SMALLEST_REDUCED_KERNEL and pixels >= _FEWEST_REDUCED_PIXELS
+    return 2 if settings.reduce_large_photos and large else 1

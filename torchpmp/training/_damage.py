@@ -1,17 +1,18 @@
 """True kernels with the errors that estimates have."""
 
+import math
 import random
 
 import torch
 from torch import Tensor
 
 from ..functional._kernels import drop_faint_taps, normalise
-from ..functional._resampling import soften, zoom
+from ..functional._resampling import offsets, soften, zoom
 from ._scenes import normal
 
 
 def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:
-    """A (1, n, n) kernel that is uneven, too wide or thin, hazy, trimmed and out of scale.
+    """A (1, n, n) kernel that is uneven, too wide or thin, hazy, branched, cut or out of scale.
 
     A severity of 0 changes nothing, and 1 is about the worst estimate that still helps.
     """
@@ -26,6 +27,10 @@ def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:
 
     # A real shake turns the camera, so its size differs from place to place.
     kernel = normalise(zoom(kernel, 1 + dice.choice((-1, 1)) * some(0.15) * dice.random(), size))
+    if dice.random() < 0.3:
+        kernel = torch.lerp(kernel, _arm(kernel, dice), some(0.2))
+    if dice.random() < 0.3:
+        kernel = _cut_short(kernel, some(0.2), dice)
     if dice.random() < 0.6:
         kernel = soften(kernel, 0.2 + some(0.6))
     else:
@@ -34,3 +39,33 @@ def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:
     haze = normalise(soften(kernel, dice.uniform(1, size / 4 + 1)) * (1.5 * field(0.8)).exp())
     kernel = torch.lerp(normalise(kernel * uneven.exp()), haze, some(0.3) * dice.random())
     return drop_faint_taps(kernel, some(0.08))
+
+
+def _arm(kernel: Tensor, dice: random.Random) -> Tensor:
+    """A stroke that leaves the path, as a scene's strongest edge draws one."""
+    size = kernel.shape[-1]
+    (tap,) = dice.choices(range(size**2), kernel.flatten().tolist())
+    along, across = _axes(kernel, dice, *(place - size // 2 for place in divmod(tap, size)))
+    fading = (1 - along / (dice.uniform(0.15, 0.6) * size)).relu() * (along >= 0)
+    return normalise(fading * (-across.square()).exp().expand_as(kernel))
+
+
+def _cut_short(kernel: Tensor, mass: float, dice: random.Random) -> Tensor:
+    """Without this much `mass` at one end."""
+    order = _axes(kernel, dice)[0].flatten().argsort()
+    kept = kernel.flatten()[order].cumsum(0) > mass
+    return normalise(kernel * kept[order.argsort()].view_as(kernel))
+
+
+def _axes(
+    kernel: Tensor, dice: random.Random, row: int = 0, column: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Each tap's distance from a point, along a random direction and across it."""
+    places, angle = offsets(kernel.shape[-1], kernel), dice.uniform(0, math.tau)
+    down, right, sine, cosine = (
+        places[:, None] - row,
+        places - column,
+        math.sin(angle),
+        math.cos(angle),
+    )
+    return down * sine + right * cosine, down * cosine - right * sine

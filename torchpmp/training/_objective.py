@@ -22,8 +22,9 @@ Part = Literal["all", "estimator", "deconvolver", "kernel_network"]
 _KERNEL_LOSS_FLOOR = 0.3
 _IMAGE_LOSS_FLOOR = 2e-5
 _RIM = 4
+_CHROMA_WEIGHT = 0.35
 _BLOCK = 8
-_DAMAGE_IN_LINEAR_DATA = 0.4  # with no tone curve to guess, estimates are better
+_DAMAGE_IN_LINEAR_DATA = 0.5  # with no tone curve to guess, estimates are better
 
 
 class Objective(nn.Module):
@@ -87,7 +88,7 @@ class Objective(nn.Module):
         restored = call_part(self.layer.deconvolver, self._described(shot), _like_estimates(shot))
         wrong = (restored.clamp_max(1) - shot.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
         grey, chroma = split_colour(wrong)
-        errors = grey.square() + 0.15 * chroma.square().sum(1, keepdim=True)
+        errors = grey.square() + _CHROMA_WEIGHT * chroma.square().sum(1, keepdim=True)
         whole = (errors.mean((1, 2, 3)) + _IMAGE_LOSS_FLOOR).log()
         # Ripples on skin or sky hardly move the mean, so each block also counts for itself.
         blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * _IMAGE_LOSS_FLOOR).log()

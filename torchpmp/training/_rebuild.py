@@ -50,7 +50,8 @@ class Training(NamedTuple):
         output = shop.file(name)
         if output.exists() and not resume_path(output).exists():
             return
-        layer = PMPDeblur(self.kernel_size, learnable=True, pretrained=False, **self.layer)
+        options: dict[str, Any] = {"learnable": True, "pretrained": False} | self.layer
+        layer = PMPDeblur(self.kernel_size, **options)
         if start := shop.file(self.after) if self.after else shop.first:
             layer.load_state_dict(load_weights(start).state_dict(), strict=False)
         checks: dict[str, Any] = {
@@ -138,6 +139,9 @@ STAGES: dict[str, Stage] = {
     "annealed": Training(1300, "deconvolver", 31, _deconvolver(128, 3, 1e-3, 3), {}),
     "polished": Training(2000, "annealed", 27, _deconvolver(112, 3, 1.5e-3, 4), {}),
     "long-shakes": Training(1300, "polished", 25, _deconvolver(112, 2, 9e-4, 5) | _LONG, {}),
+    "ghosts": Training(
+        4500, "long-shakes", 25, _deconvolver(112, 2, 1.5e-3, 6) | _LONG, {"learnable": "networks"}
+    ),
     "fast": Training(800, "polished", 25, _deconvolver(96, 4, 2e-3, 2), {"preset": "fast"}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
     "more-kernels": Training(
@@ -154,7 +158,7 @@ STAGES: dict[str, Stage] = {
 
 def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
-    for preset, stage in (("default", "long-shakes"), ("fast", "fast")):
+    for preset, stage in (("default", "ghosts"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
         layer.estimator.load_state_dict(
             load_weights(shop.file("more-kernels")).estimator.state_dict()

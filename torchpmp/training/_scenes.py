@@ -30,7 +30,7 @@ def normal(dice: random.Random, *shape: int) -> Tensor:
 
 
 def photographed(path: Path, side: int, dice: random.Random) -> Tensor:
-    """A (3, side, side) square of the photo at a random zoom, turn and contrast."""
+    """A (3, side, side) square of the photo at a random zoom, turn, contrast and colour."""
     photo = _load(path)
     height, width = photo.shape[1:]
     span = min(round(side * log_uniform(dice, 1, 4.5)), height, width)
@@ -40,6 +40,9 @@ def photographed(path: Path, side: int, dice: random.Random) -> Tensor:
     square = max(squares, key=lambda s: s[..., ::6, ::6].float().diff().std().item())
     scene = interpolate(square, (side, side), mode="bicubic", antialias=True)[0] / 255
     scene = scene.rot90(dice.randrange(4), (1, 2)).contiguous() ** math.exp(dice.uniform(-0.2, 0.5))
+    if dice.random() < 0.3:  # paint and signs have stronger colours than most photos
+        scene = scene[dice.sample(range(3), 3)]
+        scene = scene.mean(0).lerp(scene, dice.uniform(1, 3)).clamp(0, 1)
     style = dice.random()
     if style < 0.15:  # hard light
         contrast = dice.uniform(0.2, 0.35) / (scene.std() + 0.01)
@@ -54,7 +57,7 @@ def drawn(side: int, dice: random.Random) -> Tensor:
     turn = dice.gauss(0, 6) if dice.random() < 0.7 else 0
     ink = _as_tensor(canvas.rotate(turn, Image.Resampling.BICUBIC))
     ink = ink[:, side // 8 : side // 8 + side, side // 8 : side // 8 + side]
-    tint = dice.choice((0, 0.05, 0.2))
+    tint = dice.choice((0, 0.05, 0.2, 0.4))
     levels = [dice.uniform(0.55, 1.1), dice.uniform(-0.05, 0.3)]
     paper, pen = ((level + tint * normal(dice, 3, 1, 1)).clamp(0, 1) for level in levels)
     if dice.random() < 0.3:

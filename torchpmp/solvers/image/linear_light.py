@@ -1,10 +1,13 @@
 """The sharp photo from a camera's values: luma by ADMM in linear light, then its colour."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ...functional._borders import convolve
+from ...functional._fields import reduce_field
 from ...functional._photometry import (
     luma,
     merge_colour,
@@ -13,6 +16,7 @@ from ...functional._photometry import (
     to_values,
     tone_slope,
 )
+from ...functional._resampling import enlarge, reduce
 from ..description import Description
 from ..unrolling import Network
 from .admm import AdmmStep, Exposure, deconvolve_admm
@@ -22,11 +26,16 @@ _COLOUR_ERROR = 0.08
 _DARK = 0.02  # light in which a colour can no longer be told
 
 
+class ChromaPlan(NamedTuple):
+    steps: list[AdmmStep]
+    reduction: int
+
+
 def deconvolve_light(
     photo: Description,
     kernel: Tensor,
     steps: list[AdmmStep],
-    chroma_steps: list[AdmmStep],
+    chroma: ChromaPlan,
     finish: Network | None,
     recompute: bool,
 ) -> Tensor:
@@ -42,23 +51,40 @@ def deconvolve_light(
     if values.shape[1] == 1:
         restored = to_values(sharp, gamma)
     else:
-        # A step of Richardson–Lucy on the hue gives colour the edges of luma, and each lamp its
-        # trail's colour. Under a curve, which magnifies ringing in the dark, a large remainder
-        # is put down to clipping.
-        chroma, curved = split_colour(light)[1], (gamma - 1).clamp(0, 1)
-        hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
-        tint = hue * (sharp.relu() + _DARK)
-        if finish is None:  # in clean linear data, the step pays only with a network after it
-            tint = tint * curved
-        missing = (chroma - convolve(tint, kernel)) * visible
-        missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
-        detail = deconvolve_admm(missing, kernel, chroma_steps, recompute=recompute)
+        # In clean linear data, colour that follows luma pays only with a network after it.
+        curved = (gamma - 1).clamp(0, 1)
+        follows = curved if finish is None else 1
+        tint, detail = _colour(light, sharp, kernel, visible, curved, follows, chroma, recompute)
         restored = to_values(merge_colour(sharp, tint), gamma)
         restored = restored + merge_colour(torch.zeros_like(sharp), detail)
     if finish is None:
         return restored
     residual = (convolve(sharp, kernel) - grey) * visible
     return _finished(finish, photo, restored, residual, white)
+
+
+def _colour(
+    light: Tensor,
+    sharp: Tensor,
+    kernel: Tensor,
+    visible: Tensor,
+    curved: Tensor,
+    follows: Tensor | float,
+    plan: ChromaPlan,
+    recompute: bool,
+) -> tuple[Tensor, Tensor]:
+    """The chroma that follows the `sharp` luma, as light; and the rest of it, as values."""
+    lit = sharp.relu() + _DARK
+    light, small_lit, visible = (reduce(x, plan.reduction) for x in (light, lit, visible))
+    (grey, chroma), kernel = split_colour(light), reduce_field(kernel, plan.reduction)
+    # A step of Richardson–Lucy gives colour the edges of luma, and each lamp its trail's colour.
+    hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1)) * follows
+    missing = (chroma - convolve(hue * small_lit, kernel)) * visible
+    # A curve magnifies ringing in the dark, so there a large remainder is put down to clipping.
+    missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
+    detail = deconvolve_admm(missing, kernel, plan.steps, recompute=recompute)
+    hue, detail = (enlarge(x, plan.reduction, sharp.shape[-2:]) for x in (hue, detail))
+    return hue * lit, detail
 
 
 def _finished(
