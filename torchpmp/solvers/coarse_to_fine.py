@@ -13,7 +13,7 @@ from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import centre, normalise, thinned
 from ..functional._resampling import zoom
 from .alternation import Prior, alternations
-from .description import Description, repeated, working_reduction
+from .description import Description, estimating_reduction, repeated
 from .kernel.edges import first_edge_threshold
 from .kernel.features import KernelNetwork
 from .kernel.observation import observe
@@ -55,7 +55,7 @@ class Parts(NamedTuple):
 
 def find_kernel(photo: Description, size: int, parts: Parts, hint: Tensor | None = None) -> Tensor:
     """Each image's (B, 1, size, size) kernel, found at the resolution where it has signal."""
-    factor = working_reduction(photo, size, parts.settings)
+    factor = estimating_reduction(photo, size, parts.settings)
     hint = None if hint is None else reduce_field(hint, factor)
     levels = parts.plan(-(-size // factor) | 1)
     kernel = last(coarse_to_fine(photo.colourless().reduced(factor), levels, parts, hint)).kernel

@@ -18,7 +18,7 @@ from ..functional._validity import caption, defects, filled, flat_borders, value
 _CELL = 16  # pixels, in the search for a region
 _MAX_HIGHLIGHT_SHARE = 0.15
 _PLANES = 5  # the first fields, which have a value for each pixel
-_SMALLEST_REDUCED_KERNEL = 22
+_SMALLEST_REDUCED_KERNEL, _WIDEST_WINDOW = 22, 100
 _FEWEST_REDUCED_PIXELS = 500_000
 _DARK = 0.02
 _CAMERA_ODDS, _EVEN_SIDE = 1.5, 480
@@ -178,6 +178,13 @@ def working_reduction(photo: Description, kernel_size: int, settings: Settings) 
     ):
         factor *= 2
     return factor
+
+
+def estimating_reduction(photo: Description, kernel_size: int, settings: Settings) -> int:
+    """The working one, or twice that: in a very wide window a path branches or loses its tail."""
+    factor = working_reduction(photo, kernel_size, settings)
+    too_wide = settings.reduce_large_photos and kernel_size > factor * _WIDEST_WINDOW
+    return 2 * factor if too_wide else factor
 
 
 def chroma_reduction(photo: Description, kernel_size: int, settings: Settings) -> int:

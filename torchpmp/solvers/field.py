@@ -15,7 +15,7 @@ from ..functional._fields import enlarge_field, reduce_field
 from ..functional._kernels import drop_faint_taps, fit_window
 from ..functional._resampling import positions
 from .coarse_to_fine import Parts, coarse_to_fine, descend, last
-from .description import Description, working_reduction
+from .description import Description, estimating_reduction
 from .kernel.camera_path import fit_path, kernels_on_path
 from .scoring.fall_back import Assessment
 
@@ -32,7 +32,7 @@ _NEEDED_GAIN = 0.03
 def find_field(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Tensor:
     """Each image's (B, rows, columns, n, n) field, with `cells` along the longer side."""
     size, settings = kernel.shape[-1], parts.settings
-    factor = working_reduction(photo, size, settings)
+    factor = estimating_reduction(photo, size, settings)
     photo, kernel = photo.colourless().reduced(factor), reduce_field(kernel, factor)
     parts = parts.changed(
         starts=1,
