@@ -82,3 +82,12 @@ def test_noise_is_measured_past_edges(device):
 def test_colour_round_trip(device):
     image = torch.rand(2, 3, 4, 5, device=device)
     torch.testing.assert_close(merge_colour(*split_colour(image)), image)
+
+
+def test_thinning_is_scipys_unsharp_mask_without_its_negative_taps(device):
+    path = np.zeros((21, 21))
+    path[10, 6:15] = np.linspace(1, 2, 9)
+    soft = ndimage.gaussian_filter(path / path.sum(), 1)
+    expected = (soft + 0.9 * (soft - ndimage.gaussian_filter(soft, 0.7))).clip(0)
+    found = kernels.thinned(torch.tensor(soft, device=device)[None, None], 0.9)[0, 0].cpu()
+    np.testing.assert_allclose(found, expected / expected.sum(), atol=1e-5)

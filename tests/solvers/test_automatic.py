@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scipy import ndimage
 from skimage import data
 
 import torchpmp
@@ -76,3 +77,13 @@ def test_refinement_improves_the_image(device):
         for settings in ({"refinements": 0}, {})
     )
     assert refined.mean() > plain.mean() + 0.03
+
+
+def test_thinning_keeps_a_soft_lens_out_of_the_kernel(device):
+    blurred, _, true = shaken_batch(6, 192, 15)
+    soft = torch.from_numpy(ndimage.gaussian_filter(blurred, (0, 0, 0.6, 0.6))).to(device)
+    plain, thinned = (
+        kernel_loss(torchpmp.estimate_kernel(soft, 15, tone_curve=1, **settings).cpu(), true)
+        for settings in ({"kernel_thinning": 0}, {})
+    )
+    assert thinned.mean() < 0.8 * plain.mean()

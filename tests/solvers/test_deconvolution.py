@@ -62,6 +62,17 @@ def test_clipped_lights_ring_less_than_with_plain_tv(device, method, gamma):
     assert psnr(aware, sharp) > psnr(plain, sharp) + 1
 
 
+def test_a_colour_beyond_the_gamut_gets_sharp_edges(device):
+    light = photo(192, "coffee")
+    blue = torch.tensor([-0.35, 0.3, 0.6])[:, None, None]
+    light[..., 40:150, 50:62] = light[..., 120:132, 50:170] = blue
+    light, kernel = light.to(device), shake_kernels(1, 31, seed=5).to(device)
+    blurred, sharp = torchpmp.blur(light, kernel).clamp(0, 1), light.clamp(0, 1)
+    restored = torchpmp.deconvolve(blurred, kernel, tone_curve=1).clamp(0, 1)
+    after, before = ((image - sharp).diff(dim=1).square().mean() for image in (restored, blurred))
+    assert after < before / 3
+
+
 def test_tiles_leave_no_seam(device, monkeypatch):
     blurred, _, kernel = shaken(301, device=device)
     whole = torchpmp.deconvolve(blurred, kernel)

@@ -10,6 +10,7 @@ from tests.scenes import gain, photo, rolled, shaken
 from torchpmp.functional import blur_adjoint
 from torchpmp.functional._fields import enlarge_field, reduce_field
 from torchpmp.functional._kernels import centre_of_mass
+from torchpmp.functional._photometry import luma
 from torchpmp.solvers import description
 from torchpmp.solvers.kernel.camera_path import fit_path, kernels_on_path
 from torchpmp.training import kernel_loss, shake_kernels
@@ -106,3 +107,27 @@ def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monke
     assert found.shape[-1] == 45
     assert gain(image, blurred, sharp) > 3
     assert (image * grain).mean() / grain.square().mean() == pytest.approx(1, abs=0.1)
+
+
+def test_colour_found_at_half_size_is_restored_and_leaves_luma_alone(device, monkeypatch):
+    blurred, sharp, kernel = shaken(384, 25, device=device)
+    full = torchpmp.deconvolve(blurred, kernel, "fast")
+    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 384**2)
+    halved = torchpmp.deconvolve(blurred, kernel, "fast")
+    assert not torch.equal(halved, full)
+    torch.testing.assert_close(luma(halved), luma(full))
+    halved, full, before = (
+        (image - sharp).diff(dim=1).square().mean() for image in (halved, full, blurred)
+    )
+    assert halved < min(1.3 * full, 0.6 * before)
+
+
+def test_a_very_wide_window_is_searched_at_half_size(device):
+    blurred, sharp, _ = shaken(448, 61, device=device)
+    shapes = set()
+    layer = torchpmp.PMPDeblur(103, tone_curve=1).to(device)
+    layer.estimator.prior.register_forward_hook(lambda _, __, latent: shapes.add(latent.shape[-1]))
+    image, kernel = layer.deblur(blurred)
+    assert 224 <= max(shapes) < 448
+    assert kernel.shape[-1] == 103
+    assert gain(image, blurred, sharp) > 2

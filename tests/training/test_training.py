@@ -1,3 +1,5 @@
+import random
+
 import pytest
 import torch
 
@@ -5,6 +7,7 @@ import torchpmp
 from tests.scenes import photo, save
 from torchpmp.functional._kernels import centre_of_mass
 from torchpmp.training import ShakenPhotos, image_loss, kernel_loss, shake_kernels
+from torchpmp.training._damage import damaged
 
 CLEAN = {"noise": (0, 0), "clipping": 0, "jpeg": 0, "gamma": 0}
 
@@ -74,3 +77,14 @@ def test_still_photos_have_no_shake_and_some_a_moving_subject(folder):
     pairs = list(ShakenPhotos(folder, 48, 9, length=20, still=1, **CLEAN))
     assert all(pair.kernel[0, 4, 4] == 1 for pair in pairs)
     assert 0 < sum(not torch.equal(pair.blurred, pair.sharp) for pair in pairs) < 12
+
+
+def test_damage_leaves_a_kernel_and_grows_with_its_severity():
+    true = shake_kernels(40, 21, seed=1)
+    errors = []
+    for severity in (0.1, 1, 2.5):
+        kernels = torch.stack([damaged(k, severity, random.Random(i)) for i, k in enumerate(true)])
+        assert kernels.min() >= 0
+        torch.testing.assert_close(kernels.sum((1, 2, 3)), torch.ones(40))
+        errors.append(kernel_loss(kernels, true).mean())
+    assert errors[0] < errors[1] / 2 < errors[2] / 4

@@ -17,7 +17,7 @@ from ..functional._photometry import CAMERA_GAMMA
 from ..functional._resampling import offsets, soften
 from ..io import find_photos
 from ._camera import ToneCurve, expose, process, quantise
-from ._scenes import clouds, drawn, lamps, log_uniform, photographed
+from ._scenes import clouds, drawn, lamps, log_uniform, painted, photographed
 from ._shake import hand_shake
 
 # The shares that the shipped weights and `torchpmp train` use.
@@ -61,7 +61,8 @@ class ShakenPhotos(Dataset[Pair]):
         clipping: Share with light far above white: night scenes with lamps, or overexposure.
         jpeg: Share that is processed as in a camera: denoised, sharpened and compressed.
         gamma: Share that is blurred in linear light, under a camera's tone curve.
-        drawn: Share whose scene is drawn text or shapes, and no photo.
+        drawn: Share whose scene is drawn text or shapes. Twice that share of the photos get signs
+            painted on them.
         roll: Share whose shake also rolls. The kernel is then the one at the centre.
         still: Share with no shake, and a kernel that does nothing: sharp, in shallow focus, or
             with a moving subject. Only that subject differs in `sharp`.
@@ -130,6 +131,8 @@ class ShakenPhotos(Dataset[Pair]):
             scene = drawn(side, dice)
         else:
             scene = photographed(dice.choice(self.paths), side, dice)
+            if dice.random() < 2 * self.drawn:
+                scene = painted(scene, dice)
         dim = dice.random() < 0.25
         exposure = dice.uniform(0.25, 0.7) if dim else min(dice.uniform(0.75, 1.15), 1)
         light = curve.to_light(scene * exposure)

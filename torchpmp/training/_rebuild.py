@@ -130,6 +130,7 @@ _KERNEL_NETWORK = {
     "keep_last": True,
 }
 _LONG = {"shake_scales": (1, 2, 1, 3), "keep_last": True}
+_NETWORKS = {"learnable": "networks"}
 _ONE_START = {"starts": 1, "deconvolution": "tv"}
 _SOURCES = ("damaged", "subjects", "finals", "starts")
 Stage = Training | Gathering | Fitting
@@ -139,9 +140,8 @@ STAGES: dict[str, Stage] = {
     "annealed": Training(1300, "deconvolver", 31, _deconvolver(128, 3, 1e-3, 3), {}),
     "polished": Training(2000, "annealed", 27, _deconvolver(112, 3, 1.5e-3, 4), {}),
     "long-shakes": Training(1300, "polished", 25, _deconvolver(112, 2, 9e-4, 5) | _LONG, {}),
-    "ghosts": Training(
-        4500, "long-shakes", 25, _deconvolver(112, 2, 1.5e-3, 6) | _LONG, {"learnable": "networks"}
-    ),
+    "ghosts": Training(4500, "long-shakes", 25, _deconvolver(112, 2, 1.5e-3, 6) | _LONG, _NETWORKS),
+    "colours": Training(4000, "ghosts", 25, _deconvolver(128, 2, 1.2e-3, 7) | _LONG, _NETWORKS),
     "fast": Training(800, "polished", 25, _deconvolver(96, 4, 2e-3, 2), {"preset": "fast"}),
     "kernels": Training(7500, None, 21, _KERNEL_NETWORK, _ONE_START),
     "more-kernels": Training(
@@ -158,7 +158,7 @@ STAGES: dict[str, Stage] = {
 
 def assemble(shop: Workshop, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
-    for preset, stage in (("default", "ghosts"), ("fast", "fast")):
+    for preset, stage in (("default", "colours"), ("fast", "fast")):
         layer = PMPDeblur(preset=preset, pretrained=False)
         layer.estimator.load_state_dict(
             load_weights(shop.file("more-kernels")).estimator.state_dict()

@@ -1,5 +1,6 @@
 """Sharp scenes: crops of photos, drawn text and shapes, and lights to put in them."""
 
+import colorsys
 import math
 import random
 import string
@@ -30,7 +31,7 @@ def normal(dice: random.Random, *shape: int) -> Tensor:
 
 
 def photographed(path: Path, side: int, dice: random.Random) -> Tensor:
-    """A (3, side, side) square of the photo at a random zoom, turn, contrast and colour."""
+    """A (3, side, side) square of the photo at a random zoom, turn and contrast."""
     photo = _load(path)
     height, width = photo.shape[1:]
     span = min(round(side * log_uniform(dice, 1, 4.5)), height, width)
@@ -40,9 +41,6 @@ def photographed(path: Path, side: int, dice: random.Random) -> Tensor:
     square = max(squares, key=lambda s: s[..., ::6, ::6].float().diff().std().item())
     scene = interpolate(square, (side, side), mode="bicubic", antialias=True)[0] / 255
     scene = scene.rot90(dice.randrange(4), (1, 2)).contiguous() ** math.exp(dice.uniform(-0.2, 0.5))
-    if dice.random() < 0.3:  # paint and signs have stronger colours than most photos
-        scene = scene[dice.sample(range(3), 3)]
-        scene = scene.mean(0).lerp(scene, dice.uniform(1, 3)).clamp(0, 1)
     style = dice.random()
     if style < 0.15:  # hard light
         contrast = dice.uniform(0.2, 0.35) / (scene.std() + 0.01)
@@ -64,6 +62,24 @@ def drawn(side: int, dice: random.Random) -> Tensor:
         paper, pen = pen, paper
     shade = 1 - dice.choice((0, 0.15, 0.3)) * clouds(side, 3, dice).sigmoid()
     return torch.lerp(paper, pen, ink) * shade
+
+
+def painted(scene: Tensor, dice: random.Random) -> Tensor:
+    """With signs in pure colours. Photos alone teach that an edge in colour only is ringing."""
+    side = scene.shape[-1]
+    scene = scene.mean(0).lerp(scene[dice.sample(range(3), 3)], dice.uniform(1, 2.5)).clamp(0, 1)
+    for _ in range(4):
+        canvas = Image.new("L", (side, side))
+        pen = ImageDraw.Draw(canvas)
+        for _ in range(1 + side // 150):
+            x, y = (dice.uniform(-0.1, 0.8) * side for _ in "xy")
+            width, height = (log_uniform(dice, 12, 120) for _ in "xy")
+            shape, fill = dice.choice((pen.rectangle, pen.ellipse)), dice.choice((0, 0, 255))
+            shape((x, y, x + width, y + height), fill, 255, dice.randint(3, 14))
+        cover = _as_tensor(canvas.rotate(dice.gauss(0, 20), Image.Resampling.BICUBIC))
+        pure = colorsys.hsv_to_rgb(dice.random(), dice.uniform(0.6, 1), dice.uniform(0.3, 1))
+        scene = scene.lerp(torch.tensor(pure)[:, None, None] * (0.8 + 0.2 * scene), cover)
+    return scene
 
 
 def lamps(side: int, dice: random.Random) -> Tensor:

@@ -92,8 +92,10 @@ def _finished(
 ) -> Tensor:
     """A network takes out the ripples that a slightly wrong kernel leaves."""
     assert photo.gamma is not None
-    shown, blurred = (_luma_and_chroma(image) for image in (restored.clamp(0, 1), photo.image))
-    surplus = luma(restored - restored.clamp(0, 1)).tanh()
+    # A colour beyond the gamut goes far below black, and the network would take that for ringing.
+    restored = restored.relu()
+    shown, blurred = (_luma_and_chroma(image) for image in (restored.clamp_max(1), photo.image))
+    surplus = luma((restored - 1).relu()).tanh()
     inputs = torch.cat((shown, blurred - shown, 4 * residual.clamp(-0.25, 0.25), surplus), 1)
     levels = (photo.gamma - 1, (100 * photo.noise).log1p(), (100 * photo.grain).log1p())
     local = torch.cat((shown[:, :1] - 0.5, blurred[:, :1] - 0.5, white), 1)
