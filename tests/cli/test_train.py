@@ -15,8 +15,6 @@ TRAIN = (
     "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
     "--validate-every 2 --validation-size 4 --learning-rate 1e-3"
 )
-# For runs that must improve on their start in four steps, which the fall-back leaves to chance.
-STEADY = f"{TRAIN} --set fall_back=false"
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +28,7 @@ def gains(layer):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
-    assert run(f"{STEADY} -o whole")[0] == 0
+    assert run(f"{TRAIN} -o whole")[0] == 0
     descend = _loop.descend
 
     def die_at_step_3(loss, optimisers, rate, done):
@@ -40,9 +38,9 @@ def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(_loop, "descend", die_at_step_3)
-        assert run(f"{STEADY} -o parts")[0] == 130
-    assert "another seed" in run(f"{STEADY} -o parts --seed 5")[2][0]
-    status, _, errors = run(f"{STEADY} -o parts")
+        assert run(f"{TRAIN} -o parts")[0] == 130
+    assert "another seed" in run(f"{TRAIN} -o parts --seed 5")[2][0]
+    status, _, errors = run(f"{TRAIN} -o parts")
     assert (status, errors[0]) == (0, "resuming after step 2")
     assert not (tmp_path / "parts.resume").exists()
     whole, parts = (load_weights(tmp_path / name) for name in ("whole", "parts"))
@@ -51,7 +49,7 @@ def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
 
     save(shaken(48, 7)[0], tmp_path / "a.png")
     assert run("deblur a.png -o b.png --weights whole")[0] == 0
-    assert "--overwrite" in run(f"{STEADY} -o whole")[2][0]
+    assert "--overwrite" in run(f"{TRAIN} -o whole")[2][0]
 
 
 def test_the_best_weights_are_kept_and_not_the_last(run, tmp_path):
@@ -71,7 +69,7 @@ def test_the_kernel_network_is_trained_alone(run, tmp_path):
 
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
     # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
-    line = f"{STEADY} --set network_steps=0"
+    line = f"{TRAIN} --set network_steps=0"
     assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
     result = torchrun(f"{line} -o two --batch-size 1")
     assert result.returncode == 0, result.stderr

@@ -45,6 +45,16 @@ def test_the_fall_back_restores_what_is_shaken_and_keeps_what_is_sharp(device):
     assert gain(*(x[..., :112] for x in (result.image[1:2], blurred, sharp))) > 2
 
 
+def test_learned_trust_can_overrule_a_veto_and_never_adds_one(device):
+    blurred, sharp, _ = shaken(128, 11, device=device)
+    layer = torchpmp.PMPDeblur(11, "fast").to(device)
+    images, changed = torch.cat((blurred, sharp)), []
+    for trust in (-1, 0, 1):
+        layer.load_state_dict({"fall_back.trust": torch.tensor(trust)}, strict=False)
+        changed.append([not torch.equal(a, b) for a, b in zip(layer(images), images)])
+    assert changed == [[True, False], [True, False], [True, True]]
+
+
 @pytest.mark.parametrize(
     ("side", "size", "noise"), [(64, 7, 0.005), (128, 11, 0.06), (256, 15, 0.03)]
 )
@@ -60,8 +70,9 @@ def test_the_fall_back_costs_little_on_small_and_noisy_images(device, side, size
 
 def test_refinement_improves_on_the_l0_kernel(device):
     blurred, _, true = shaken_batch(6, 192, 15, device=device)
+    bare = {"kernel_network": False, "kernel_thinning": 0}
     plain, refined = (
-        kernel_loss(torchpmp.estimate_kernel(blurred, 15, kernel_network=False, **settings), true)
+        kernel_loss(torchpmp.estimate_kernel(blurred, 15, **bare, **settings), true)
         for settings in ({"refinements": 0}, {})
     )
     assert refined.mean() < 0.9 * plain.mean()

@@ -50,11 +50,13 @@ class Assessment(NamedTuple):
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
 
-        `trust` adds to the evidence, and gets the derivative of a sigmoid.
+        `trust` can overrule a veto, and gets the derivative of a sigmoid. It has no say elsewhere,
+        since that derivative is against any result that overshoots, however much it gains.
         """
-        evidence = self.evidence() + trust
-        soft = (evidence / _SURROGATE_WIDTH).sigmoid()
-        return (evidence > 0) + (soft - soft.detach())
+        evidence = self.evidence()
+        trusted = evidence + trust
+        soft = (trusted / _SURROGATE_WIDTH).sigmoid()
+        return ((trusted > 0) + (soft - soft.detach())).masked_fill(evidence > 0, 1)
 
     def overall(self, shares: Tensor) -> Tensor:
         """(B,): the share of the change that is kept. A bare or black block has little say."""
