@@ -7,7 +7,7 @@ from torchpmp.functional import _kernels as kernels
 from torchpmp.functional._fourier import fast_size
 from torchpmp.functional._photometry import merge_colour, noise_level, split_colour
 from torchpmp.functional._pieces import label_pieces
-from torchpmp.functional._resampling import shrink, zoom
+from torchpmp.functional._resampling import halve, shrink, zoom
 
 
 def snake(size):
@@ -91,3 +91,9 @@ def test_thinning_is_scipys_unsharp_mask_without_its_negative_taps(device):
     expected = (soft + 0.9 * (soft - ndimage.gaussian_filter(soft, 0.7))).clip(0)
     found = kernels.thinned(torch.tensor(soft, device=device)[None, None], 0.9)[0, 0].cpu()
     np.testing.assert_allclose(found, expected / expected.sum(), atol=1e-5)
+
+
+def test_halving_is_antialiased_bicubic_interpolation_away_from_the_borders(device):
+    image = torch.rand(2, 3, 20, 26, device=device)
+    expected = torch.nn.functional.interpolate(image, (10, 13), mode="bicubic", antialias=True)
+    torch.testing.assert_close(halve(image)[..., 2:-2, 2:-2], expected[..., 2:-2, 2:-2])

@@ -109,6 +109,21 @@ def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monke
     assert (image * grain).mean() / grain.square().mean() == pytest.approx(1, abs=0.1)
 
 
+def test_fine_stripes_along_a_straight_shake_do_not_turn_into_moire(device, monkeypatch):
+    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 100**2)
+    places = torch.arange(255.0, device=device)
+    stripes = 0.02 * (2.8 * (places[:, None] + 0.2 * places)).sin()
+    kernel = torch.zeros(1, 1, 45, 45, device=device)
+    for step in range(-15, 16):
+        kernel[..., 22 - round(step / 5), 22 + step] = 1 / 31
+    blurred = torchpmp.blur(photo(255).to(device), kernel).clamp(0.05, 0.9)
+    plain, striped = (
+        torchpmp.deconvolve(image, kernel, tone_curve=1) for image in (blurred, blurred + stripes)
+    )
+    moire = (striped - plain - stripes)[..., 32:-32, 32:-32]
+    assert moire.std() < 0.1 * stripes.std()
+
+
 def test_colour_found_at_half_size_is_restored_and_leaves_luma_alone(device, monkeypatch):
     blurred, sharp, kernel = shaken(384, 25, device=device)
     full = torchpmp.deconvolve(blurred, kernel, "fast")

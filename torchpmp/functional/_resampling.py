@@ -46,6 +46,21 @@ def reduce(image: Tensor, factor: int) -> Tensor:
     return image if factor == 1 else avg_pool2d(image, factor, ceil_mode=True)
 
 
+def halve(image: Tensor) -> Tensor:
+    """On the pixels of `reduce(image, 2)`, through a cubic low-pass, which aliases far less."""
+    steps = range(-3, 5)
+    weights = _cubic((positions(len(steps), image) - 3.5) / 2) / 2
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        even = torch.arange(0, length, 2, device=image.device)
+        taps = (image.index_select(axis, (even + step).clamp(0, length - 1)) for step in steps)
+        halved = next(taps) * weights[0]
+        for tap, weight in zip(taps, weights[1:]):
+            halved = halved.addcmul(tap, weight)
+        image = halved
+    return image
+
+
 def enlarge(image: Tensor, factor: int, shape: Sequence[int], cubic: bool = False) -> Tensor:
     """Undo `reduce` by interpolation, and crop to `shape`."""
     if factor == 1:

@@ -11,7 +11,7 @@ from .._settings import Settings
 from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
 from ..functional._photometry import clipped, to_light, to_values
-from ..functional._resampling import enlarge
+from ..functional._resampling import enlarge, halve, reduce
 from .description import Description, chroma_reduction, working_reduction
 from .image.admm import AdmmStep, admm_step
 from .image.linear_light import ChromaPlan, deconvolve_light
@@ -63,7 +63,9 @@ def deconvolve(photo: Description, field: Tensor, settings: Settings, learned: L
     """The sharp image for a known field of kernels and a known tone curve."""
     factor = working_reduction(photo, max(field.shape[-2:]), settings)
     if factor > 1:
-        small, whole = photo.reduced(factor), replace(settings, reduce_large_photos=False)
+        # Detail along a straight shake survives it. Aliased, it would be amplified into moiré.
+        small = photo.reduced(factor)._replace(image=halve(reduce(photo.image, factor // 2)))
+        whole = replace(settings, reduce_large_photos=False)
         change = deconvolve(small, reduce_field(field, factor), whole, learned) - small.image
         return photo.image + enlarge(change, factor, photo.image.shape[-2:], cubic=True)
     if not settings.noise_weight:
