@@ -26,7 +26,7 @@ _SMALLEST_SIDE, _SMALLEST_KERNEL = 384, 7  # for a field to be tried unasked
 _ROOM = 1.2  # the corners may move further than the centre
 # In the logarithm of the error: a field is tried if one kernel gains between these.
 _SHAKEN, _EXPLAINED = 0.12, 1.4
-_NEEDED_GAIN = 0.1
+_NEEDED_GAIN = 0.03
 
 
 def find_field(photo: Description, kernel: Tensor, cells: int, parts: Parts) -> Tensor:
