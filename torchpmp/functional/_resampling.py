@@ -56,7 +56,7 @@ def halve(image: Tensor) -> Tensor:
         taps = (image.index_select(axis, (even + step).clamp(0, length - 1)) for step in steps)
         halved = next(taps) * weights[0]
         for tap, weight in zip(taps, weights[1:]):
-            halved = halved.addcmul(tap, weight)
+            halved.addcmul_(tap, weight)
         image = halved
     return image
 

@@ -51,9 +51,8 @@ class Description(NamedTuple):
 
     def returned(self, restored: Tensor, batch: Tensor) -> Tensor:
         """A restoration of `image` in the range of `batch`, with what did not count as it was."""
-        return torch.addcmul(self.black, self.span, restored).where(
-            (self.seen > 0) | ~batch.isfinite(), batch
-        )
+        counts = (self.seen > 0) | ~batch.isfinite()
+        return torch.addcmul(self.black, self.span, restored).where(counts, batch)
 
     def colourless(self) -> "Description":
         return self._replace(image=self.grey)
