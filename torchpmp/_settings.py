@@ -25,7 +25,7 @@ class Settings:
         skip_highlights: Keep clipped highlights out of the kernel step.
         even_exposure: Brighten a dark photo for the estimate, and let its shadows count.
         reduce_large_photos: Undo a long shake in a photo of many megapixels on a smaller copy, and
-            keep the finer detail as it was. From half a megapixel, find colour at half size.
+            keep the finer detail as it was. Find colour, and a very wide kernel, at half size.
         starts: First kernels for each tone curve. At half size, the best of them goes on.
         light_trails: Read a lamp's trail as one more start.
         whole_octaves: Double the size from level to level, where the paper takes two levels.
