@@ -8,7 +8,7 @@ from importlib import import_module
 import torchpmp
 from torchpmp.cli import build_parser
 
-MODULES = ("torchpmp", "torchpmp.functional", "torchpmp.training", "torchpmp.evaluation")
+MODULES = [f"torchpmp{n}" for n in ("", ".functional", ".training", ".evaluation", ".transforms")]
 
 
 def arguments(function):

@@ -13,15 +13,20 @@ from torchpmp import PMPDeblur, _weights, load_weights
 from torchpmp.cli import main
 from torchpmp.training import image_loss
 
-RELEASE = Path(__file__).parent / "b97bbe3"
+RELEASES = [Path(__file__).parent / commit for commit in ("b97bbe3", "9c1bdf0")]
 RUN = (
     "train photos -o run --preset fast --kernel-size 7 --crop-size 40 --steps 4 "
     "--validate-every 2 --validation-size 4 --learning-rate 1e-4 --device cpu"
 )
 
 
-def test_every_released_name_argument_and_flag_is_there():
-    then, now = json.loads((RELEASE / "surface.json").read_text()), surface()
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def test_every_released_name_argument_and_flag_is_there(release):
+    then, now = json.loads((release / "surface.json").read_text()), surface()
     for name, arguments in then["calls"].items():
         positional = [each for each in arguments if each[0] not in ".*"]
         assert now["calls"][name][: len(positional)] == positional, name
@@ -50,7 +55,7 @@ def from_pickle(path):
     assert (layer.preset, layer.per_step, layer.settings.kernel_weight) == ("fast", False, 2.5)
     assert all(value != 0 for value in layer.deconvolver.schedule.shared.parameters())
     PMPDeblur(15, "fast", per_step=False).load_state_dict(layer.state_dict())
-    return layer, {k: v for k, v in layer.state_dict().items() if k != "fall_back.trust"}
+    return layer, {k: v for k, v in layer.state_dict().items() if k != "fall_back.trust" or v}
 
 
 def from_resume_state(path):
@@ -68,8 +73,8 @@ def from_resume_state(path):
         ("run.resume", from_resume_state),
     ],
 )
-def test_a_stored_layer_opens_whole_and_restores_as_well(name, load):
-    layer, stored = load(RELEASE / name)
+def test_a_stored_layer_opens_whole_and_restores_as_well(release, name, load):
+    layer, stored = load(release / name)
     state = layer.state_dict()
     assert all(torch.equal(state[key], value) for key, value in stored.items())
 
@@ -77,17 +82,25 @@ def test_a_stored_layer_opens_whole_and_restores_as_well(name, load):
     items = [shaken(160, 13, seed, 0.005, name) for seed, name in names]
     blurred, sharp, _ = (torch.cat(parts) for parts in zip(*items))
     psnr = -10 * image_loss(layer(blurred).clamp(0, 1), sharp).log10().mean()
-    assert psnr > json.loads((RELEASE / "psnr.json").read_text())[name] - 0.3
+    assert psnr > json.loads((release / "psnr.json").read_text())[name] - 0.3
     psnr.backward()
     for key, parameter in layer.named_parameters():
-        assert key not in stored or parameter.grad.any(), f"{key} is no longer in use"
+        idle = key not in stored or key == "fall_back.trust"  # which learns only from a veto
+        assert idle or parameter.grad.any(), f"{key} is no longer in use"
 
 
-def test_an_interrupted_run_goes_on_with_its_optimisers(tmp_path, monkeypatch, capsys):
+def test_a_stored_result_opens_whole():
+    image, kernel = result = torch.load(RELEASES[1] / "result.pt", weights_only=False)
+    assert image.shape == (1, 3, 32, 32)
+    assert torch.equal(result.field[:, 0], kernel)
+    assert result.confidence.shape == result.already_sharp.shape == (1,)
+
+
+def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name in ("astronaut", "camera", "coffee"):
         save(photo(96, name), tmp_path / f"photos/{name}.png")
-    shutil.copy(RELEASE / "run.resume", tmp_path)
+    shutil.copy(release / "run.resume", tmp_path)
     moments = []
     for kind in (torch.optim.Adam, torch.optim.Muon):
 
@@ -99,6 +112,6 @@ def test_an_interrupted_run_goes_on_with_its_optimisers(tmp_path, monkeypatch, c
 
     assert main(RUN.split()) == 0
     assert "resuming after step 2" in capsys.readouterr().err
-    for optimiser in torch.load(RELEASE / "run.resume")["optimisers"]:
+    for optimiser in torch.load(release / "run.resume")["optimisers"]:
         for stored in (value for state in optimiser["state"].values() for value in state.values()):
             assert any(torch.equal(stored, moment) for moment in moments)
