@@ -7,7 +7,7 @@ import torchpmp
 from tests.scenes import photo, save
 from torchpmp.functional._kernels import centre_of_mass
 from torchpmp.training import ShakenPhotos, image_loss, kernel_loss, shake_kernels
-from torchpmp.training._damage import damaged
+from torchpmp.training.simulation.damage import damaged
 
 CLEAN = {"noise": (0, 0), "clipping": 0, "jpeg": 0, "gamma": 0}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..io import find_photos
-from ..training._rebuild import STAGES, Workshop, assemble
+from ..training.shipped.stages import STAGES, Workshop, assemble
 from . import shared
 
 

@@ -17,6 +17,12 @@ def identity_like(kernel: Tensor) -> Tensor:
     return fit_window(kernel.new_ones(1, 1), *kernel.shape[-2:]).expand_as(kernel)
 
 
+def disc_kernels(radii: Tensor, size: int) -> Tensor:
+    """(count, 1, size, size): the blur of a lens that is out of focus."""
+    steps = offsets(size, radii)
+    return normalise((radii.view(-1, 1, 1, 1) + 0.5 - steps.hypot(steps[:, None])).clamp(0, 1))
+
+
 def normalise(kernel: Tensor) -> Tensor:
     """Clamp at zero and scale to sum one. A kernel with nothing left becomes the identity."""
     kernel = kernel.relu()

@@ -15,14 +15,15 @@ from torch.utils.data import default_collate
 from ..io import PairFiles
 from ..nn import PMPDeblur, load_weights, save_weights
 from ..nn._network import is_filter
-from ._data import CAMERA_MIX, ShakenPhotos, Shot
+from .simulation.everyday import EverydayPhotos
+from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
 from ._replay import Replay
 from ._resume import load_state, resume_path, save_state
 
-Data = ShakenPhotos | PairedPhotos
+Data = ShakenPhotos | EverydayPhotos | PairedPhotos
 _VALIDATION_SHARE = 0.15
 
 
@@ -40,6 +41,7 @@ class Recipe:
     seed: int = 0
     keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
     shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, taken in turn
+    kinds: tuple[str, ...] = ()  # of everyday pictures, in place of the plain camera
 
 
 class Score(NamedTuple):
@@ -82,9 +84,6 @@ def train(
     objective = Objective(layer, recipe.part, paired).to(device)
     optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
     model = DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
-    replay = Replay(
-        layer.estimator, getattr(training, "paths", []), recipe.crop_size, recipe.batch_size
-    )
 
     resume = resume_path(output)
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}
@@ -99,14 +98,20 @@ def train(
     def batch(data: Data, indices: range) -> Shot:
         return Shot(*(part.to(device) for part in default_collate(list(map(data.shot, indices)))))
 
+    def shots(side: int, shake: int, seed: int) -> Shot:
+        data = _synthetic(getattr(training, "paths", []), side, shake, recipe.kinds, seed=seed)
+        return batch(data, range(recipe.batch_size))
+
+    replay = Replay(layer.estimator, shots, recipe.crop_size)
+
     def measure(objective: Objective) -> Score:
-        mine, total = range(rank, len(validation), world), torch.zeros(2, device=device)
+        mine, total = range(rank, validation.length, world), torch.zeros(2, device=device)
         with torch.no_grad():
             for first in range(0, len(mine), 4):
                 total += objective.validate(batch(validation, mine[first : first + 4])).sum(1)
         if world > 1:
             distributed.all_reduce(total)
-        return Score(*(total / len(validation)).tolist())
+        return Score(*(total / validation.length).tolist())
 
     def validate(step: int) -> Score:
         nonlocal best
@@ -128,7 +133,7 @@ def train(
     yield Progress(start, None, score, best)
     for step in range(start + 1, recipe.steps + 1):
         if recipe.part == "kernel_network":
-            loss = model(replay.draw(step, recipe.seed * world + rank, device))
+            loss = model(replay.draw(step, recipe.seed * world + rank))
         else:
             first = ((step - 1) * world + rank) * recipe.batch_size
             data = splits[step % len(splits)][0]
@@ -158,10 +163,18 @@ def _split(
         raise ValueError(
             "kernel_network trains on sharp photos alone: choose another part for pairs"
         )
-    make: Callable[..., Data] = PairedPhotos if paired else partial(ShakenPhotos, **CAMERA_MIX)
+    make: Callable[..., Data] = PairedPhotos if paired else partial(_synthetic, kinds=recipe.kinds)
     sizes = round(recipe.crop_size * scale**0.5), int(kernel_size * scale) | 1
     length = recipe.steps * recipe.batch_size * world
     return (
         make(shuffled[held:], *sizes, length=length, seed=recipe.seed),
         make(shuffled[:held], *sizes, length=recipe.validation_size, seed=-1),
     )
+
+
+def _synthetic(
+    photos: list[Path], size: int, kernel_size: int, kinds: tuple[str, ...], **more: Any
+) -> Data:
+    if kinds:
+        return EverydayPhotos(photos, size, kernel_size, kinds, **more)
+    return ShakenPhotos(photos, size, kernel_size, **CAMERA_MIX, **more)

@@ -13,8 +13,8 @@ from ..functional._resampling import zoom
 from ..nn import PMPDeblur
 from ..nn._base import Described, call_part
 from ..solvers.coarse_to_fine import coarse_to_fine
-from ._damage import damaged
-from ._data import Shot
+from .simulation.damage import damaged
+from .simulation.photos import Shot
 from ._losses import image_loss, kernel_loss
 from ._replay import replay_loss
 

@@ -12,7 +12,7 @@ from torch.utils.data import Dataset
 from .._checks import check_kernel_size
 from ..functional._kernels import fit_window
 from ..io import PairFiles, find_pairs, read_kernel, read_photo, to_rgb
-from ._data import Pair, Shot
+from .simulation.photos import Pair, Shot
 
 
 class PairedPhotos(Dataset[Pair]):

@@ -6,7 +6,7 @@ replayed, while new runs keep showing the network the consequences of its own co
 
 import random
 from collections import defaultdict, deque
-from pathlib import Path
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ from ..solvers.coarse_to_fine import TRIAL_REDUCTION, coarse_to_fine
 from ..solvers.description import Description, describe
 from ..solvers.kernel.features import FEATURES
 from ..solvers.scoring.selection import Choice, take
-from ._data import random_shots
+from .simulation.photos import Shot
 from ._losses import kernel_loss
 
 # Factors on the crop's side and on the kernel's, and the scale at which the run stops.
@@ -59,20 +59,20 @@ class Replay:
     """Examples of the kernel step: (FEATURES + 3, n, n): maps, true kernel and two verdicts."""
 
     def __init__(
-        self, estimator: KernelEstimator, photos: list[Path], crop_size: int, batch_size: int
+        self, estimator: KernelEstimator, shots: Callable[[int, int, int], Shot], crop_size: int
     ) -> None:
-        self.estimator, self.photos = estimator, photos
-        self.crop_size, self.batch_size = crop_size, batch_size
+        """`shots` makes a batch from a side, a kernel size and a seed."""
+        self.estimator, self.shots, self.crop_size = estimator, shots, crop_size
         self._examples: dict[int, deque[Tensor]] = defaultdict(lambda: deque(maxlen=_KEPT_A_SIZE))
 
-    def draw(self, step: int, seed: int, device: torch.device) -> list[Tensor]:
+    def draw(self, step: int, seed: int) -> list[Tensor]:
         """Batches of a few sizes, the newer examples the likelier.
 
         The sizes depend on `step` alone, so that processes take equally long.
         """
         shared, own = random.Random(step), random.Random(f"{seed}/{step}")
         for _ in range(step % _STEPS_A_RUN == 0 if self._examples else _FIRST_RUNS):
-            self._run(shared, own.getrandbits(62), device)
+            self._run(shared, own.getrandbits(62))
 
         weights = [len(kept) * min(size, 25) ** 0.7 for size, kept in self._examples.items()]
         batches = []
@@ -84,12 +84,12 @@ class Replay:
         return batches
 
     @torch.no_grad()
-    def _run(self, dice: random.Random, seed: int, device: torch.device) -> None:
+    def _run(self, dice: random.Random, seed: int) -> None:
         side, window, finest = dice.choice(_SHAPES)
         size = int(window * int(self.estimator.kernel_size)) | 1
         shake = max(int(dice.choice(_FILLS) * size) | 1, 3)
         crop = max(int(side * self.crop_size), 2 * size)
-        shot = random_shots(self.photos, crop, shake, self.batch_size, seed, device)
+        shot = self.shots(crop, shake, seed)
         # One of the runs in use is under the wrong tone curve.
         guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
         photo = describe(shot.blurred, self.estimator.settings)._replace(gamma=guess)

@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..functional._photometry import luma
-from ..functional._resampling import soften
-from ._scenes import normal
+from ...functional._photometry import luma
+from ...functional._resampling import soften
+from .scenes import normal
 
 
 class ToneCurve(NamedTuple):
@@ -43,15 +43,20 @@ class ToneCurve(NamedTuple):
         return values.lerp(values.square() * (3 - 2 * values), self.contrast).clamp(0, 1)
 
 
-def expose(light: Tensor, curve: ToneCurve, noise: float, dice: random.Random) -> Tensor:
-    """Stored values whose noise is about `noise` at the scene's typical brightness."""
+def expose(
+    light: Tensor, curve: ToneCurve, noise: float, dice: random.Random, plain: bool = False
+) -> Tensor:
+    """Stored values whose noise is about `noise` at the scene's typical brightness.
+
+    `plain` data more often has the white and even noise that a program adds.
+    """
     grain = normal(dice, *light.shape)
     if dice.random() < 0.2:  # a grey sensor
         grain = grain[:1].expand_as(grain)
-    if dice.random() < 0.4:  # demosaicing spreads it over neighbours
-        grain = soften(grain, dice.uniform(0.4, 0.9))
+    if dice.random() < (0.2 if plain else 0.45):  # demosaicing spreads it over neighbours
+        grain = soften(grain, dice.uniform(0.4, 1.1))
         grain = grain / grain.std()
-    if dice.random() < 0.4:  # the same at every brightness
+    if dice.random() < (0.65 if plain else 0.25):  # the same at every brightness
         return curve.to_values(light) + noise * grain
     typical = light.clamp(0, 1).sqrt().mean().square() + 1e-3
     slope = typical ** (1 / curve.gamma - 1) / curve.gamma
@@ -60,19 +65,34 @@ def expose(light: Tensor, curve: ToneCurve, noise: float, dice: random.Random) -
     return curve.to_values(light + noise / slope * shot * grain)
 
 
-def process(values: Tensor, noise: float, dice: random.Random) -> Tensor:
-    """In-camera denoising and sharpening, each at times, and then JPEG."""
-    if dice.random() < 0.5:
-        smooth = soften(values, dice.uniform(0.8, 1.6))
-        detail = luma((values - smooth)[None])[0]
-        kept = detail.square() / (detail.square() + (dice.uniform(0.3, 1.5) * noise) ** 2 + 1e-12)
-        values = smooth + detail * kept
-    if dice.random() < 0.4:
-        values = values + dice.uniform(0.1, 0.7) * (values - soften(values, dice.uniform(0.7, 1.5)))
-    buffer = io.BytesIO()
-    pixels = Image.fromarray(quantise(values).permute(1, 2, 0).numpy())
-    pixels.save(buffer, "JPEG", quality=dice.randint(75, 97), subsampling=dice.choice((0, 2, 2)))
-    return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
+class Processing(NamedTuple):
+    """What a camera does to the values, after the blur: denoising, sharpening, and JPEG."""
+
+    denoising: tuple[float, float]  # its width, and the level below which it takes detail away
+    sharpening: tuple[float, float]  # its width and strength
+    quality: int
+    subsampling: int
+
+    def sharpen(self, values: Tensor) -> Tensor:
+        width, strength = self.sharpening
+        return values.lerp(soften(values, width), -strength) if strength else values
+
+    def develop(self, values: Tensor) -> Tensor:
+        width, level = self.denoising
+        if level:
+            smooth = soften(values, width)
+            detail = luma((values - smooth)[None])[0]
+            values = smooth + detail**3 / (detail.square() + level**2 + 1e-12)
+        buffer = io.BytesIO()
+        pixels = Image.fromarray(quantise(self.sharpen(values)).permute(1, 2, 0).numpy())
+        pixels.save(buffer, "JPEG", quality=self.quality, subsampling=self.subsampling)
+        return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
+
+
+def random_processing(noise: float, dice: random.Random) -> Processing:
+    denoising = dice.uniform(0.8, 1.8), dice.uniform(0.3, 2) * noise * (dice.random() < 0.5)
+    sharpening = dice.uniform(0.7, 1.5), dice.uniform(0.1, 0.8) * (dice.random() < 0.35)
+    return Processing(denoising, sharpening, dice.randint(75, 98), dice.choice((0, 2, 2)))
 
 
 def quantise(values: Tensor) -> Tensor:

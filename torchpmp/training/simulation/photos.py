@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, default_collate
+from torch.utils.data import Dataset
 
-from .._checks import check_kernel_size
-from ..functional._borders import convolve
-from ..functional._fields import blur_by_field, central_kernel
-from ..functional._kernels import identity_like, normalise
-from ..functional._photometry import CAMERA_GAMMA
-from ..functional._resampling import offsets, soften
-from ..io import find_photos
-from ._camera import ToneCurve, expose, process, quantise
-from ._scenes import clouds, drawn, lamps, log_uniform, painted, photographed
-from ._shake import hand_shake
+from ..._checks import check_kernel_size
+from ...functional._borders import convolve
+from ...functional._fields import blur_by_field, central_kernel
+from ...functional._kernels import disc_kernels, identity_like
+from ...functional._photometry import CAMERA_GAMMA
+from ...functional._resampling import soften
+from ...io import find_photos
+from .camera import ToneCurve, expose, quantise, random_processing
+from .scenes import clouds, drawn, lamps, log_uniform, painted, photographed
+from .shake import hand_shake
 
-# The shares that the shipped weights and `torchpmp train` use.
+# The shares that `torchpmp train` uses.
 CAMERA_MIX: dict[str, Any] = {
     "noise": (0.0007, 0.04),
     "gamma": 0.62,
@@ -106,10 +106,11 @@ class ShakenPhotos(Dataset[Pair]):
         dice = random.Random(f"{self.seed}/{range(self.length)[index]}")
         curve = ToneCurve.random(dice) if dice.random() < self.gamma else ToneCurve()
         light = self._light(curve, dice)
-        field = hand_shake(self.kernel_size, dice.random() < self.roll, dice)
+        roll = dice.uniform(0.1, 0.6) * (dice.random() < self.roll)
+        field = hand_shake(self.kernel_size, roll, dice)
         kernel, shaken = central_kernel(field[None])[0], torch.ones_like(light[:1])
         if dice.random() < self.still:
-            summed, shaken = _unshaken(light, kernel, dice)
+            summed, shaken = unshaken(light, kernel, dice)
             kernel = identity_like(kernel)
         else:
             summed = blur_by_field(light[None], field[None])[0]
@@ -119,7 +120,7 @@ class ShakenPhotos(Dataset[Pair]):
         noise = log_uniform(dice, *self.noise)
         blurred = expose(summed, curve, noise, dice)
         if dice.random() < self.jpeg:
-            blurred = process(blurred, noise, dice)
+            blurred = random_processing(noise, dice).develop(blurred)
         blurred = quantise(blurred) / 255
         gamma = torch.full((1, 1, 1), 1.0 if curve.gamma == 1 else CAMERA_GAMMA)
         return Shot(blurred, blurred.lerp(curve.to_values(light), shaken), kernel, gamma)
@@ -133,46 +134,32 @@ class ShakenPhotos(Dataset[Pair]):
             scene = photographed(dice.choice(self.paths), side, dice)
             if dice.random() < 2 * self.drawn:
                 scene = painted(scene, dice)
-        dim = dice.random() < 0.25
-        exposure = dice.uniform(0.25, 0.7) if dim else min(dice.uniform(0.75, 1.15), 1)
-        light = curve.to_light(scene * exposure)
-        if dice.random() < self.clipping:
-            brightest = (
-                scene - scene[:, ::3, ::3].quantile(1 - log_uniform(dice, 0.005, 0.2))
-            ).relu()
-            boost = log_uniform(dice, 1, 15) * brightest / (brightest.max() + 0.05)
-            if dice.random() < 0.65:  # night
-                night = curve.to_light(scene ** dice.uniform(1, 2) * dice.uniform(0.3, 0.8))
-                glow = lamps(side, dice) / (3 if curve.gamma == 1 else 1)
-                light = night + glow + boost * (dice.random() < 0.5)
-            else:
-                light = curve.to_light(scene) + boost
-        return soften(light, dice.uniform(0.1, 0.75))
+        return soften(lit(scene, curve, self.clipping, dice), dice.uniform(0.1, 0.75))
 
 
-def random_shots(
-    photos: list[Path],
-    size: int,
-    shake: int,
-    count: int,
-    seed: int,
-    device: torch.device,
-    **more: Any,
-) -> Shot:
-    """A batch from the camera mix."""
-    data = ShakenPhotos(photos, size, shake, seed=seed, **CAMERA_MIX | more)
-    return Shot(*(part.to(device) for part in default_collate(list(map(data.shot, range(count))))))
+def lit(scene: Tensor, curve: ToneCurve, clipping: float, dice: random.Random) -> Tensor:
+    """A scene as linear light. With the chance `clipping`, some of it is far above white."""
+    dim = dice.random() < 0.25
+    exposure = dice.uniform(0.25, 0.7) if dim else min(dice.uniform(0.75, 1.15), 1)
+    if dice.random() >= clipping:
+        return curve.to_light(scene * exposure)
+    brightest = (scene - scene[:, ::3, ::3].quantile(1 - log_uniform(dice, 0.005, 0.2))).relu()
+    boost = log_uniform(dice, 1, 15) * brightest / (brightest.max() + 0.05)
+    if dice.random() < 0.35:  # overexposed by day
+        return curve.to_light(scene) + boost
+    night = curve.to_light(scene ** dice.uniform(1, 2) * dice.uniform(0.3, 0.8))
+    glow = lamps(scene.shape[-1], dice) / (3 if curve.gamma == 1 else 1)
+    return night + glow + boost * (dice.random() < 0.5)
 
 
-def _unshaken(light: Tensor, kernel: Tensor, dice: random.Random) -> tuple[Tensor, Tensor]:
+def unshaken(light: Tensor, kernel: Tensor, dice: random.Random) -> tuple[Tensor, Tensor]:
     """The light that a steady camera sums, and where a subject moved in it."""
     kind, nowhere = dice.random(), torch.zeros_like(light[:1])
     part = (30 * (clouds(light.shape[-1], 3, dice) - dice.uniform(-0.6, 0.6))).sigmoid()
     if kind < 0.35:
         return light, nowhere
     if kind < 0.7:
-        steps = offsets(21, light)
-        disc = normalise((dice.uniform(2, 10) - steps.hypot(steps[:, None])).clamp(0, 1))
+        disc = disc_kernels(torch.tensor([dice.uniform(1.5, 9.5)]), 21)[0, 0]
         return light.lerp(convolve(light, disc), part), nowhere
     part = convolve(part, kernel).clamp(0, 1)
     return light.lerp(convolve(light, kernel), part), (4 * part).clamp_max(1)

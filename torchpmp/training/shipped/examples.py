@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._presets import preset_settings
-from ..functional._alignment import align
-from ..functional._fields import reduce_field
-from ..functional._kernels import centre, fit_window, identity_like
-from ..functional._photometry import luma, noise_level, to_values
-from ..solvers.coarse_to_fine import (
+from ..._presets import preset_settings
+from ...functional._alignment import align
+from ...functional._fields import reduce_field
+from ...functional._kernels import centre, fit_window, identity_like
+from ...functional._photometry import luma, noise_level, to_values
+from ...solvers.coarse_to_fine import (
     TRIAL_REDUCTION,
     Parts,
     coarse_to_fine,
@@ -23,13 +23,13 @@ from ..solvers.coarse_to_fine import (
     run_starts,
     trial_levels,
 )
-from ..solvers.description import Description, describe
-from ..solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
-from ..solvers.scoring.selection import CURVES, with_each_curve
-from ._damage import damaged
-from ._data import Shot, random_shots
-from ._scenes import clouds, normal, stamp
-from ._shake import shake_kernels
+from ...solvers.description import Description, describe
+from ...solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
+from ...solvers.scoring.selection import CURVES, with_each_curve
+from ..simulation.damage import damaged
+from ..simulation.photos import Shot, random_shots
+from ..simulation.scenes import clouds, normal
+from ..simulation.shake import shake_kernels
 
 _PHOTOS = 4
 _FILLS = (1.8, 1.3, 1.15, 1, 1, 0.8, 0.6, 0.4, 0.25)  # how much of the window the shake may take

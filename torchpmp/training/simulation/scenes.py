@@ -13,9 +13,9 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..functional._photometry import luma
-from ..functional._resampling import soften
-from ..io import read_photo, to_rgb
+from ...functional._photometry import luma
+from ...functional._resampling import soften
+from ...io import read_photo, to_rgb
 
 _LARGEST_SIDE = 1024  # of a photo's shorter side, as it is kept in memory
 _FONTS = ("DejaVuSans", "DejaVuSans-Bold", "DejaVuSerif", "DejaVuSansMono", "STIXGeneralItalic")
@@ -53,7 +53,7 @@ def drawn(side: int, dice: random.Random) -> Tensor:
     canvas = Image.new("L", (side * 5 // 4,) * 2)
     (_write if dice.random() < 0.75 else _scatter_shapes)(canvas, dice)
     turn = dice.gauss(0, 6) if dice.random() < 0.7 else 0
-    ink = _as_tensor(canvas.rotate(turn, Image.Resampling.BICUBIC))
+    ink = as_tensor(canvas.rotate(turn, Image.Resampling.BICUBIC))
     ink = ink[:, side // 8 : side // 8 + side, side // 8 : side // 8 + side]
     tint = dice.choice((0, 0.05, 0.2, 0.4))
     levels = [dice.uniform(0.55, 1.1), dice.uniform(-0.05, 0.3)]
@@ -76,7 +76,7 @@ def painted(scene: Tensor, dice: random.Random) -> Tensor:
             width, height = (log_uniform(dice, 12, 120) for _ in "xy")
             shape, fill = dice.choice((pen.rectangle, pen.ellipse)), dice.choice((0, 0, 255))
             shape((x, y, x + width, y + height), fill, 255, dice.randint(3, 14))
-        cover = _as_tensor(canvas.rotate(dice.gauss(0, 20), Image.Resampling.BICUBIC))
+        cover = as_tensor(canvas.rotate(dice.gauss(0, 20), Image.Resampling.BICUBIC))
         pure = colorsys.hsv_to_rgb(dice.random(), dice.uniform(0.6, 1), dice.uniform(0.3, 1))
         scene = scene.lerp(torch.tensor(pure)[:, None, None] * (0.8 + 0.2 * scene), cover)
     return scene
@@ -101,24 +101,16 @@ def lamps(side: int, dice: random.Random) -> Tensor:
                 pen.rectangle((x, y, x + length, y + log_uniform(dice, 3, 30)), fill)
             else:
                 pen.text(
-                    (x, y), _word(dice), fill, _font(dice.choice(_FONTS), 10 + int(length / 2))
+                    (x, y), word(dice), fill, font(dice, 10 + length / 2)
                 )
         colour = torch.tensor(dice.choice(_LAMP_COLOURS))[:, None, None]
         colour = colour.roll(dice.choice((0, 0, 0, 1, 2)), 0)
         strength = log_uniform(dice, 2, 60) if sort < 0.65 else log_uniform(dice, 1, 8)
-        light += strength * colour * _as_tensor(canvas)
+        light += strength * colour * as_tensor(canvas)
     if dice.random() < 0.25:
         light += log_uniform(dice, 0.7, 20) * _shop_front(side, dice)
     glare = soften(light.clamp_max(10), log_uniform(dice, 1.5, 12))
     return light + dice.uniform(0, 0.12) * glare
-
-
-def stamp(side: int, dice: random.Random) -> tuple[Tensor, Tensor]:
-    """A caption to lay over a finished photo: its cover and its colour."""
-    canvas, font = Image.new("L", (side, side)), _font(dice.choice(_FONTS), dice.randint(12, 28))
-    place = dice.uniform(0, side / 2), dice.uniform(0, side - 20)
-    ImageDraw.Draw(canvas).text(place, f"{_word(dice)} {_word(dice)}", 255, font)
-    return _as_tensor(canvas), torch.tensor(dice.choice(_LAMP_COLOURS))[:, None, None].float()
 
 
 def clouds(side: int, cells: int, dice: random.Random) -> Tensor:
@@ -144,9 +136,8 @@ def _shop_front(side: int, dice: random.Random) -> Tensor:
         width, height = (log_uniform(dice, 0.08, 0.5) * side for _ in "xy")
         pen.rectangle((x, y, x + width, y + height), dice.randint(60, 255))
         if dice.random() < 0.5:
-            font = _font(dice.choice(_FONTS), dice.randint(10, 36))
-            pen.text((x + 3, y + 3), _word(dice), dice.randint(0, 40), font)
-    return _as_tensor(canvas.rotate(dice.gauss(0, 15), Image.Resampling.BICUBIC))
+            pen.text((x + 3, y + 3), word(dice), dice.randint(0, 40), font(dice, dice.randint(10, 36)))
+    return as_tensor(canvas.rotate(dice.gauss(0, 15), Image.Resampling.BICUBIC))
 
 
 def _as_print(scene: Tensor, dice: random.Random) -> Tensor:
@@ -163,7 +154,7 @@ def _write(canvas: Image.Image, dice: random.Random) -> None:
     name, variety = dice.choice(_FONTS), dice.choice((0, 0.35))
     while top < canvas.height:
         size = max(round(usual * math.exp(dice.gauss(0, variety))), 8)
-        line = " ".join(_word(dice) for _ in range(canvas.width // (3 * size) + 1))
+        line = " ".join(word(dice) for _ in range(canvas.width // (3 * size) + 1))
         pen.text((dice.uniform(-20, 20), top), line, 255, _font(name, size))
         top += size * dice.uniform(1.1, 1.8)
 
@@ -178,7 +169,11 @@ def _scatter_shapes(canvas: Image.Image, dice: random.Random) -> None:
         dice.choice(shapes)((x, y, x + width, y + height), dice.randint(faintest, 255))
 
 
-def _word(dice: random.Random) -> str:
+def font(dice: random.Random, size: float) -> ImageFont.FreeTypeFont:
+    return _font(dice.choice(_FONTS), int(size))
+
+
+def word(dice: random.Random) -> str:
     letters = dice.choice((string.ascii_lowercase,) * 3 + (string.ascii_uppercase, string.digits))
     return "".join(dice.choices(letters, k=dice.randint(2, 8)))
 
@@ -191,5 +186,5 @@ def _font(name: str, size: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
 
 
-def _as_tensor(canvas: Image.Image) -> Tensor:
+def as_tensor(canvas: Image.Image) -> Tensor:
     return torch.from_numpy(np.array(canvas))[None] / 255

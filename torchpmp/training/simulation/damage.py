@@ -6,9 +6,9 @@ import random
 import torch
 from torch import Tensor
 
-from ..functional._kernels import drop_faint_taps, normalise
-from ..functional._resampling import offsets, soften, zoom
-from ._scenes import normal
+from ...functional._kernels import drop_faint_taps, normalise
+from ...functional._resampling import offsets, soften, zoom
+from .scenes import normal
 
 
 def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:

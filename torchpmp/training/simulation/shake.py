@@ -6,14 +6,13 @@ import random
 import torch
 from torch import Tensor
 
-from .._checks import check_kernel_size
-from ..functional._kernels import normalise
-from ..functional._resampling import offsets, soften
-from ._scenes import normal
+from ..._checks import check_kernel_size
+from ...functional._kernels import normalise
+from ...functional._resampling import offsets, soften
+from .scenes import normal
 
 _PATH_POINTS = 512
 _HARMONICS = 8
-_ROLL_CELLS = 4
 
 
 def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
@@ -27,22 +26,25 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     """
     check_kernel_size(size)
     generator = torch.Generator().manual_seed(seed)
-    path = _paths(count, size, generator)
+    path = _paths(count, size, generator, math.sqrt(0.02))
     return _traces(path, size, _uniform(generator, 0.3, 0.6, count, 1, 1, 1))[:, None]
 
 
-def hand_shake(size: int, rolls: bool, dice: random.Random) -> Tensor:
-    """A (rows, columns, size, size) field: a shake that lingers in places, at times a soft one."""
+def hand_shake(size: int, roll: float, dice: random.Random, least_reach: float = 0.14) -> Tensor:
+    """A (rows, columns, size, size) field: a shake that lingers in places, at times a soft one.
+
+    A `roll` of one moves the sides as far as the shift moves the centre.
+    """
     generator = torch.Generator().manual_seed(dice.getrandbits(62))
-    path, other = _paths(2, size, generator)
+    path, other = _paths(2, size, generator, least_reach)
     times = torch.linspace(0, math.pi, _PATH_POINTS)
     dwell = (normal(dice, 6, 1) * (torch.arange(1, 7)[:, None] * times).cos()).sum(0)
     dwell = (dice.uniform(0, 0.8) * dwell).softmax(0)
-    cells = _ROLL_CELLS if rolls else 1
+    cells = 1 if roll == 0 else 2 if roll < 0.15 else 5 if roll < 1 else 9
     # A roll moves each place at right angles to its line from the centre.
     places = (2 * torch.arange(cells) + 1) / cells - 1
     down, right = (axis.reshape(-1, 1) for axis in torch.meshgrid(places, places, indexing="ij"))
-    angle = dice.uniform(0.1, 0.6) * torch.lerp(other[0], path[dice.randrange(2)], dice.random())
+    angle = roll * torch.lerp(other[0], path[dice.randrange(2)], dice.random())
     paths = path + torch.stack((right * angle, -down * angle), 1)
     paths = paths - (paths * dwell).sum(-1, keepdim=True)
     paths = paths * (max(size // 2 - 1, 0.7) / paths.abs().max()).clamp_max(1)
@@ -52,7 +54,7 @@ def hand_shake(size: int, rolls: bool, dice: random.Random) -> Tensor:
     return normalise(kernels * (kernels > 1e-4 * kernels.max())).view(cells, cells, size, size)
 
 
-def _paths(count: int, size: int, generator: torch.Generator) -> Tensor:
+def _paths(count: int, size: int, generator: torch.Generator, least_reach: float) -> Tensor:
     """(count, 2, points). A few slow waves; the quicker the higher ones fade, the straighter."""
 
     def uniform(low: float, high: float, *shape: int) -> Tensor:
@@ -64,7 +66,7 @@ def _paths(count: int, size: int, generator: torch.Generator) -> Tensor:
     times = torch.linspace(0, math.pi, _PATH_POINTS) * uniform(0.4, 1.0, 1, 1, 1)
     path = (amplitudes * (harmonics * times + uniform(0, math.tau, 2, _HARMONICS, 1)).cos()).sum(2)
     path = path - path.mean(-1, keepdim=True)
-    reach = uniform(0.02, 1.0, 1, 1).sqrt() * max(size // 2 - 1, 0.7)
+    reach = uniform(least_reach**2, 1.0, 1, 1).sqrt() * max(size // 2 - 1, 0.7)
     return path * reach / path.abs().amax((1, 2), keepdim=True)
 
 

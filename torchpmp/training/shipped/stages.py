@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._atomic import write_atomically
-from .._weights import encode_weights, read_weights
-from ..nn import PMPDeblur, load_weights, save_weights
-from ..nn._base import Described, call_part
-from ..nn._scorer import ScoringNetwork
-from ..solvers.description import Description
-from ._candidates import Examples, draw_examples
-from ._loop import Recipe, train
-from ._resume import resume_path
-from ._scorer import fit_scorer
+from ..._atomic import write_atomically
+from ..._weights import encode_weights, read_weights
+from ...nn import PMPDeblur, load_weights, save_weights
+from ...nn._base import Described, call_part
+from ...nn._scorer import ScoringNetwork
+from ...solvers.description import Description
+from .examples import Examples, draw_examples
+from .._loop import Recipe, train
+from .._resume import resume_path
+from .scorer import fit_scorer
 
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss, softplus
 
-from ..nn._scorer import ScoringNetwork
-from ..solvers.scoring.probe import Probe, Verdict, gain, overall
-from ..solvers.scoring.selection import likeliest
-from ._candidates import Examples
-from ._optimisers import descend, optimisers_for
+from ...nn._scorer import ScoringNetwork
+from ...solvers.scoring.probe import Probe, Verdict, gain, overall
+from ...solvers.scoring.selection import likeliest
+from .examples import Examples
+from .._optimisers import descend, optimisers_for
 
 _HELD_OUT = 0.06
 _OUTPUTS = ("last", "odds", "extent")

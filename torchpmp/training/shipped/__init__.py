@@ -1,0 +1,1 @@
+"""What rebuilds the shipped weights. Users call none of it."""

@@ -1,0 +1,1 @@
+"""Synthetic photos: scenes, shakes and a camera."""

@@ -1,0 +1,145 @@
+"""Everyday pictures by kind: what the shipped weights are trained on, and chosen by."""
+
+import random
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...functional._fields import blur_by_field, central_kernel
+from ...functional._kernels import disc_kernels, fit_window, identity_like
+from ...functional._photometry import CAMERA_GAMMA
+from ...functional._resampling import soften
+from . import look_alikes
+from .camera import ToneCurve, expose, quantise, random_processing
+from .photos import Shot, lit, unshaken
+from .scenes import drawn, log_uniform, painted, photographed
+from .shake import hand_shake
+
+Scene = Callable[[Tensor, random.Random], Tensor]
+
+
+def _as_it_is(photo: Tensor, dice: random.Random) -> Tensor:
+    return painted(photo, dice) if dice.random() < 0.15 else photo
+
+
+def _drawn(photo: Tensor, dice: random.Random) -> Tensor:
+    return drawn(photo.shape[-1], dice)
+
+
+def _bare(photo: Tensor, dice: random.Random) -> Tensor:
+    return look_alikes.soft(photo, dice).lerp(photo, dice.uniform(0.15, 0.5))
+
+
+class Kind(NamedTuple):
+    """The defaults are those of a photo from a camera that was shaken by day."""
+
+    scenes: tuple[Scene, ...] = (_as_it_is,)
+    blur: str = "shake"  # or "defocus"; "none"; "part", which is a subject or shallow focus
+    length: tuple[float, float] = (0.03, 0.13)  # of the blur's window, as a share of the side
+    roll: tuple[float, float] | None = None  # the corners' movement over the centre's
+    lamps: float = 0.1
+    camera: float = 0.85  # the rest is linear data, or was blurred by a program
+    side: tuple[int, int] | None = None  # if the kind has a size of its own
+
+
+_ANY = (_as_it_is, _as_it_is, _drawn, look_alikes.pattern, look_alikes.label, look_alikes.stars)
+KINDS = {
+    "day": Kind(),
+    "night": Kind(lamps=1),
+    "long": Kind(length=(0.12, 0.22)),
+    "mild": Kind((_as_it_is,) * 3 + _ANY, length=(0, 0)),
+    "linear": Kind((_as_it_is,) * 3 + (_drawn,), length=(0.02, 0.11), camera=0),
+    "pattern": Kind((look_alikes.pattern,), lamps=0),
+    "print": Kind((_drawn, look_alikes.label), lamps=0),
+    "bare": Kind((_bare, _bare, look_alikes.stars)),
+    "crop": Kind(length=(0.08, 0.17), side=(64, 160)),
+    "plate": Kind(length=(0.06, 0.11), lamps=0, side=(110, 190)),
+    "framed": Kind(length=(0.03, 0.08)),
+    "focus": Kind((_as_it_is,) * 3 + (_drawn,), blur="defocus"),
+    "roll": Kind(length=(0.04, 0.09), roll=(0.3, 1)),
+    "twist": Kind(length=(0.03, 0.07), roll=(2, 12)),
+    "sharp": Kind(_ANY, blur="none", lamps=0.25),
+    "soft": Kind((look_alikes.soft,) * 5 + (look_alikes.stars,), blur="none", lamps=0),
+    "part": Kind(blur="part"),
+}
+
+
+def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: int = 0) -> Shot:
+    """A picture of one kind. `size` fixes the blur's window, which is otherwise drawn."""
+    kind, dice = KINDS[name], random.Random(f"{name}/{seed}")
+    side = dice.randint(*kind.side) if kind.side and not size else side
+    height = round(side / dice.uniform(2.6, 4)) if name == "plate" and not size else side
+    mild = dice.choice((5, 5, 7, 7, 9, 11))
+    drawn_size = max(int(side * log_uniform(dice, *kind.length)), mild) | 1
+    window = size or drawn_size
+    size = min(window, drawn_size) if name == "mild" else window
+
+    scene = photographed(dice.choice(photos), side + size - 1, dice)
+    scene = dice.choice(kind.scenes)(scene, dice)
+    if name == "plate":
+        scene = look_alikes.plate(scene, int(min(height, side / 3) * dice.uniform(0.7, 1)), dice)
+    from_camera = dice.random() < kind.camera
+    curve = ToneCurve.random(dice) if from_camera else ToneCurve()
+    light = lit(scene, curve, kind.lamps, dice)
+    # The sharp frame has the lens's softness too, so that is never to be undone.
+    light = soften(light, dice.uniform(0.1, 1.1 if dice.random() < 0.3 else 0.6))
+    summed, shaken, kernel = _blurred(light, kind, size, dice)
+
+    rim, top = size // 2, size // 2 + (side - height) // 2
+    light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
+    noise = log_uniform(dice, 0.001, 0.05 if dice.random() < 0.2 else 0.016)
+    blurred, sharp = expose(summed, curve, noise, dice, plain=not from_camera), curve.to_values(light)
+    if dice.random() < (0.75 if from_camera else 0.08):
+        processing = random_processing(noise, dice)
+        blurred, sharp = processing.develop(blurred), processing.sharpen(sharp).clamp(0, 1)
+    blurred = quantise(blurred) / 255
+    sharp = blurred.lerp(sharp, shaken)
+    if name == "framed":
+        blurred, sharp = _on_a_screen(torch.stack((blurred, sharp)), dice)
+    gamma = torch.full((1, 1, 1), CAMERA_GAMMA if from_camera else 1.0)
+    return Shot(blurred, sharp, fit_window(kernel, window, window), gamma)
+
+
+class EverydayPhotos(NamedTuple):
+    """Pictures of one size, of the `kinds` in a random order."""
+
+    paths: list[Path]
+    size: int
+    kernel_size: int
+    kinds: tuple[str, ...]
+    length: int = 1000
+    seed: int = 0
+
+    def shot(self, index: int) -> Shot:
+        seed = f"{self.seed}/{index}"
+        kind = random.Random(seed).choice(self.kinds)
+        return everyday_shot(kind, self.paths, self.size, seed, self.kernel_size)
+
+
+def _blurred(light: Tensor, kind: Kind, size: int, dice: random.Random) -> tuple[Tensor, ...]:
+    """The light that the sensor sums, where that is to be undone, and the central kernel."""
+    roll = log_uniform(dice, *kind.roll) if kind.roll else 0
+    field = hand_shake(size, roll or dice.choice((0, 0, 0, 0.12)), dice, least_reach=0.5)
+    if kind.blur == "defocus":
+        radius = min(log_uniform(dice, 1.5, 10), size / 2 - 0.5)
+        field = disc_kernels(torch.tensor([radius]), size)
+    kernel, everywhere = central_kernel(field[None])[0], torch.ones_like(light[:1])
+    if kind.blur == "none":
+        return light, 0 * everywhere, identity_like(kernel)
+    if kind.blur == "part":
+        return *unshaken(light, kernel, dice), identity_like(kernel)
+    return blur_by_field(light[None], field[None])[0], everywhere, kernel
+
+
+def _on_a_screen(pair: Tensor, dice: random.Random) -> Tensor:
+    height, width = pair.shape[-2:]
+    screens = look_alikes.screen(height, width, dice).repeat(2, 1, 1, 1)
+    rows, columns = (
+        slice(int(length * dice.uniform(0.02, most)), int(length * (1 - dice.uniform(0.02, most))))
+        for length, most in zip((height, width), dice.sample((0.1, 0.3), 2))
+    )
+    screens[..., rows, columns] = pair[..., rows, columns]
+    return screens
