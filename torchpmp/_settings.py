@@ -28,6 +28,7 @@ class Settings:
             keep the finer detail as it was. Find colour, and a very wide kernel, at half size.
         starts: First kernels for each tone curve. At half size, the best of them goes on.
         light_trails: Read a lamp's trail as one more start.
+        parametric_kernels: Take the line, disc or Gaussian that fits the spectrum as one more.
         whole_octaves: Double the size from level to level, where the paper takes two levels.
         alternations: Latent and kernel steps at each level (max_iter).
         short_levels: How many of the finest levels skip every other alternation.
@@ -71,6 +72,8 @@ class Settings:
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
         fall_back: Keep the input wherever the scorer expects no gain.
+        temperature: While training, the estimate's hard thresholds are sigmoids of this width in
+            log-magnitude, so that its gradients are exact and useful. Zero keeps them hard.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each step in the backward pass, to save memory.
         backprop_alternations: Backpropagate through only this many of the last alternations, and
@@ -87,6 +90,7 @@ class Settings:
 
     starts: int = 1
     light_trails: bool = False
+    parametric_kernels: bool = False
     whole_octaves: bool = False
     alternations: int = 5
     short_levels: int = 0
@@ -126,6 +130,7 @@ class Settings:
     ringing_weight: float = 0.0
     fall_back: bool = False
 
+    temperature: float = 0.0
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None
@@ -160,6 +165,7 @@ _MAY_BE_ZERO = {
     "noise_weight",
     "network_steps",
     "ringing_weight",
+    "temperature",
 }
 _FRACTIONS = {"tap_threshold", "piece_threshold", "patch_fraction"}
 

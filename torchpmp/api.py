@@ -1,16 +1,17 @@
 """One call for each job. Every function is batched and differentiable."""
 
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, like
-from ._presets import preset_settings
 from .functional._fields import blur_by_field
 from .nn import Deblurred, PMPDeblur, load_weights
-from .nn._scorer import ScoringNetwork
-from .solvers.description import describe
+from .nn._base import eagerly
+from .solvers.measurement import measure
 from .solvers.scoring.fall_back import assess
 
 
@@ -35,14 +36,16 @@ def deblur(
 
     Returns:
         `(image, kernel)`: the image in the input's shape, not clamped, and (B, 1, n, n) kernels.
-        The pair also has a `confidence` and a `field`: see `Deblurred`.
+        The pair also has a `confidence`, a `field` and more: see `Deblurred`.
 
     >>> import torch
     >>> image, kernel = deblur(torch.rand(3, 40, 40), kernel_size=7)
     >>> image.shape, kernel.shape
     (torch.Size([3, 40, 40]), torch.Size([1, 1, 7, 7]))
     """
-    return _layer(preset, weights, kernel_size=kernel_size, **settings).deblur(blurred, mask)
+    return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).deblur(
+        blurred, mask
+    )
 
 
 def estimate_kernel(
@@ -60,7 +63,9 @@ def estimate_kernel(
     >>> estimate_kernel(torch.rand(40, 40), kernel_size=7).sum().round(decimals=3)
     tensor(1.)
     """
-    return _layer(preset, weights, kernel_size=kernel_size, **settings).estimator(blurred, mask)
+    return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).estimator(
+        blurred, mask
+    )
 
 
 def deconvolve(
@@ -80,7 +85,7 @@ def deconvolve(
     >>> deconvolve(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
     torch.Size([3, 40, 40])
     """
-    return _layer(preset, weights, **settings).deconvolver(blurred, kernel, mask)
+    return _layer(blurred, preset, weights, **settings).deconvolver(blurred, kernel, mask)
 
 
 def blur(image: Tensor, kernel: Tensor) -> Tensor:
@@ -111,13 +116,46 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
     field, mask = as_field(kernel, batch).detach(), as_mask(mask, batch)
     if len(batch) == 0:
         return blurred.new_zeros(0)
-    settings = preset_settings("default")
+    layer = _layer(blurred, "default", None)
     with full_precision(batch):
-        assessment = assess(ScoringNetwork(), describe(batch, settings, mask), field, settings)
-        return assessment.shares(batch.new_zeros(())).mean((1, 2, 3)).to(blurred.dtype)
+        photo = measure(batch, layer.settings, mask)
+        assessment = assess(layer.scorer, photo, field, layer.settings)
+        return assessment.confidence(assessment.shares(batch.new_zeros(()))).to(blurred.dtype)
 
 
-def _layer(preset: str, weights: str | Path | None, **options: Any) -> PMPDeblur:
-    return (
+def _layer(blurred: Tensor, preset: str, weights: str | Path | None, **options: Any) -> PMPDeblur:
+    return eagerly(_layer_for, blurred, preset, weights, options)
+
+
+def _layer_for(
+    blurred: Tensor, preset: str, weights: str | Path | None, options: dict[str, Any]
+) -> PMPDeblur:
+    """A layer for one call. One that plain values describe is kept, on the input's device."""
+    plain = all(isinstance(v, str | int | float | None) for v in (preset, *options.values()))
+    fixed = plain and not options.get("learnable") and type(blurred) is Tensor
+    if not fixed or (weights is not None and not Path(weights).is_file()):
+        return _new_layer(preset, weights, options)
+    file = None if weights is None else Path(weights).stat()
+    version = file and (file.st_ino, file.st_mtime_ns, file.st_size)
+    return _kept_layer(blurred.device, preset, weights, version, **options)
+
+
+@lru_cache(maxsize=8, typed=True)
+def _kept_layer(
+    device: torch.device,
+    preset: str,
+    weights: str | Path | None,
+    version: object,
+    /,
+    **options: Any,
+) -> PMPDeblur:
+    with torch.inference_mode(False):  # a later call may want gradients
+        return _new_layer(preset, weights, options).to(device)
+
+
+def _new_layer(preset: str, weights: str | Path | None, options: dict[str, Any]) -> PMPDeblur:
+    layer = (
         PMPDeblur(preset=preset, **options) if weights is None else load_weights(weights, **options)
     )
+    layer.estimator.training = False  # the gates stay hard; a user's own parts keep their mode
+    return layer

@@ -2,16 +2,16 @@
 
 import pytest
 import torch
+from torchpmp.solvers.scoring.selection import best_of
 
 import torchpmp
 from tests.scenes import gain, night, photo, shaken, shaken_batch, through_a_camera
 from torchpmp import Settings
 from torchpmp.functional._kernels import identity_like
 from torchpmp.nn._scorer import ScoringNetwork
-from torchpmp.solvers.description import describe
 from torchpmp.solvers.kernel.trails import trail_kernel
+from torchpmp.solvers.measurement import measure
 from torchpmp.solvers.scoring.probe import Probe, probe
-from torchpmp.solvers.scoring.selection import best_of
 from torchpmp.training import kernel_loss, shake_kernels
 
 AUTO = Settings(tone_curve="auto")
@@ -20,7 +20,7 @@ AUTO = Settings(tone_curve="auto")
 def test_each_image_picks_its_own_kernel_among_wrong_ones(device):
     blurred, _, true = shaken_batch(3, 192, 21, device=device)
     rivals = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
-    assert torch.equal(best_of(ScoringNetwork(), describe(blurred, AUTO), rivals).kernel, true)
+    assert torch.equal(best_of(ScoringNetwork(), measure(blurred, AUTO), rivals).kernel, true)
 
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "camera"])
@@ -35,7 +35,7 @@ def test_pairs_that_differ_in_the_curve_alone_get_their_own(device, name):
 
 def test_a_trail_is_read_as_the_kernel(device):
     blurred, _, true = night(device=device)
-    found = trail_kernel(describe(blurred, AUTO), 19)
+    found = trail_kernel(measure(blurred, AUTO), 19)
     others = torch.cat(
         (identity_like(true), true.flip(2, 3), true.mT, shake_kernels(1, 19).to(device))
     )
@@ -66,7 +66,7 @@ def test_the_window_is_wider_until_the_finest_level(device):
 def test_the_odds_of_two_rivals_depend_on_nothing_else(device):
     blurred, _, true = shaken_batch(2, 96, 11, device=device)
     kernels = torch.cat((true, identity_like(true), true.flip(0)))
-    probes = probe(describe(blurred, AUTO).under(1, 2.2, 1), kernels[:, None])
+    probes = probe(measure(blurred, AUTO).under(1, 2.2, 1), kernels[:, None])
     odds = ScoringNetwork()(probes, 2).odds
     torch.testing.assert_close(odds, -odds.transpose(0, 1))
     last_and_first = ScoringNetwork()(Probe(*(part[[5, 1]] for part in probes)), 1).odds

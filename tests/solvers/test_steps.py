@@ -11,10 +11,10 @@ from torchpmp import DarkChannelPrior, PatchMinimaPrior, Settings
 from torchpmp.functional._closed_form import ImageStep
 from torchpmp.functional._differences import inner_differences
 from torchpmp.solvers import schedule
-from torchpmp.solvers.description import describe
 from torchpmp.solvers.image import latent
 from torchpmp.solvers.kernel import edges
 from torchpmp.solvers.kernel.fit import KernelStep
+from torchpmp.solvers.measurement import measure
 
 SHAPE = (6, 7)
 
@@ -104,7 +104,8 @@ def test_first_edge_threshold_keeps_the_count_in_every_orientation(device):
 def test_edge_threshold_relaxes_until_something_passes(device):
     gradients = torch.tensor([0.5, 0.1, 0.0, 0.0], device=device).view(1, 1, 2, 1, 2)
     one = torch.ones((), device=device)
-    selected, threshold = edges.select_edges(gradients, one, one)
+    threshold = edges.lowered_threshold(gradients, one, one)
+    selected = edges.select_edges(gradients, threshold)
     assert threshold.item() == pytest.approx(0.81**7)
     assert selected.flatten().tolist() == [0.5, 0, 0, 0]
 
@@ -122,7 +123,7 @@ def test_the_papers_schedule(device):
 def test_each_image_gets_its_own_busiest_region(device):
     image = torch.zeros(2, 3, 200, 300, device=device)
     image[0, :, 130:180, 220:270] = image[1, :, 10:60, 20:70] = torch.rand(50, 50, device=device)
-    region = describe(image, Settings())._replace(image=image, grey=image[:, :1]).region(64).image
+    region = measure(image, Settings())._replace(image=image, grey=image[:, :1]).region(64).image
     assert region.shape == (2, 3, 64, 64)
     torch.testing.assert_close(region.sum((1, 2, 3)), image.sum((1, 2, 3)))
 
@@ -131,4 +132,4 @@ def test_lamps_are_highlights_and_white_paper_is_not(device):
     image = torch.full((2, 1, 40, 40), 0.2, device=device)
     image += torch.linspace(0, 0.2, 40, device=device)  # so that no side is a flat margin
     image[0, :, 10:12, 10:12] = image[1, :, 1:31, 1:] = 1
-    assert describe(image, Settings()).highlights().sum((1, 2, 3)).tolist() == [36, 0]
+    assert measure(image, Settings()).highlights().sum((1, 2, 3)).tolist() == [36, 0]

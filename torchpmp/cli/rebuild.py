@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..io import find_photos
-from ..training.shipped.stages import STAGES, Workshop, assemble
+from ..training.shipped.stages import FORMER_STAGES, STAGES, Workshop, assemble
 from . import shared
 
 
@@ -16,7 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("folder", type=Path, metavar="FOLDER", help="sharp photos; 15%% are held out")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a folder for the weights")
     add("--weights", type=Path, metavar="FILE", help="start from these, and not from nothing")
-    add("--stage", choices=STAGES, help="run this one alone")
+    add("--from-shipped", action="store_true", help="start from the package's own weights")
+    stages = [*STAGES, *FORMER_STAGES]
+    add("--stage", choices=stages, metavar="|".join(STAGES), help="run this one alone")
     add("--effort", type=float, default=1.0, metavar="X", help="a factor on all steps (1)")
     add("--overwrite", action="store_true", help="replace existing weights")
     shared.add_device_argument(parser)
@@ -26,11 +28,12 @@ def run(options: argparse.Namespace) -> int:
     if not 0 < options.effort < math.inf:
         raise ValueError(f"--effort must be above 0, not {options.effort}")
     photos, device = find_photos(options.folder), shared.choose_device(options.device)
-    shop = Workshop(photos, options.output / "stages", options.weights, device, options.effort)
+    start = options.weights, options.from_shipped
+    shop = Workshop(photos, options.output / "stages", *start, device, options.effort)
     for name in () if options.stage else ("default", "fast", "scorer"):
         shared.check_output(options.output / f"{name}.safetensors", options.overwrite)
     shop.folder.mkdir(parents=True, exist_ok=True)
-    for name in [options.stage] if options.stage else STAGES:
+    for name in [FORMER_STAGES.get(options.stage, options.stage)] if options.stage else STAGES:
         with tqdm(desc=name, total=shop.steps(STAGES[name]), unit="step", disable=None) as bar:
             for step, report in STAGES[name].run(name, shop):
                 bar.update(step - bar.n)

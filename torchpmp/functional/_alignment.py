@@ -27,15 +27,17 @@ def align(image: Tensor, truth: Tensor, border: int, reach: int) -> tuple[Tensor
     fixed, goal = image.detach(), target.detach()
     top, left = _best_whole_shift(fixed[..., margin:-margin, margin:-margin], goal, 2 * reach + 1)
 
+    # Interpolation is linear, so the errors at nine whole shifts give those at all quarters.
     quarters = positions(9, image) / 4 - 1
     tops, lefts = ((at[:, None] + quarters).clamp(0, 2 * reach) + margin for at in (top, left))
-    errors = []
-    for y in tops.unbind(1):
-        rows = _sample(fixed, y, height, -2)
-        errors += [
-            (_sample(rows, x, width, -1) - goal).square().sum((1, 2, 3)) for x in lefts.unbind(1)
-        ]
-    best = torch.stack(errors, 1).argmin(1, keepdim=True)
+    strips = (_sample(fixed, y, height, -2) for y in tops[:, ::4].unbind(1))
+    misses = [
+        _sample(rows, x, width, -1) - goal for rows in strips for x in lefts[:, ::4].unbind(1)
+    ]
+    wholes = torch.stack(misses, 1).flatten(2)
+    shares = (1 - (quarters[:, None] - quarters[::4]).abs()).relu()
+    shares = torch.kron(shares, shares)
+    best = ((shares @ (wholes @ wholes.mT)) * shares).sum(2).argmin(1, keepdim=True)
     rows = _sample(image, tops.gather(1, best // 9)[:, 0], height, -2)
     return _sample(rows, lefts.gather(1, best % 9)[:, 0], width, -1), target
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -62,19 +63,19 @@ def crop_like(extended: Tensor, image: Tensor) -> Tensor:
 def _bridge(start: Tensor, end: Tensor, gap: int) -> Tensor:
     """`gap` harmonic rows between the rows `start` and `end`, linear down their two sides."""
     length = start.shape[-1]
-    down = torch.arange(1, gap + 1, dtype=start.dtype, device=start.device)[:, None]
-    across = torch.linspace(0, 1, length, dtype=start.dtype, device=start.device)
+    spaced = partial(torch.linspace, dtype=start.dtype, device=start.device)
+    down, across = spaced(0, 1, gap + 2)[1:-1, None], spaced(0, 1, length)
     ends = torch.stack((start, end), -2)
     chords = torch.lerp(ends[..., :1], ends[..., -1:], across)
-    rows = torch.lerp(chords[..., :1, :], chords[..., 1:, :], down / (gap + 1))
+    rows = torch.lerp(chords[..., :1, :], chords[..., 1:, :], down)
     if length < 3 or rows.numel() == 0:
         return rows
 
     # What the chords leave is a sine series, and each term of it dies away as a sinh.
     bumps = ends - chords
     sines = torch.fft.rfft(torch.cat((bumps, -bumps[..., 1:-1].flip(-1)), -1))
-    rate = (math.pi / 2 * across).sin().clamp_min(1e-6).asinh()
-    fading = -2 * rate * down
-    decay = fading.exp() * (2 * fading.flip(0)).expm1() / (-4 * (gap + 1) * rate).expm1()
+    rate = spaced(0, math.pi / 2, length).sin().clamp_min(1e-6).asinh() * (-4 * (gap + 1))
+    fading = rate * down
+    decay = (fading / 2).exp() * fading.flip(0).expm1() / rate.expm1()
     series = torch.addcmul(sines[..., :1, :] * decay, sines[..., 1:, :], decay.flip(0))
     return rows + torch.fft.irfft(series)[..., :length]

@@ -48,19 +48,19 @@ def _placed(part: Tensor, rows: slice, columns: slice, like: Tensor) -> Tensor:
     return pad(part, (columns.start, right, rows.start, below))
 
 
-def kernel_at(field: Tensor, down: float, right: float) -> Tensor:
-    """The (B, 1, h, w) kernel at a place, given as shares of the image's height and width."""
-    if field.shape[1:3] == (1, 1):
-        return field[:, 0]
-    rows, columns = (
-        cell_weights(field.new_full((1,), place), count)[:, 0]
-        for place, count in zip((down, right), field.shape[1:3])
+def kernels_at(field: Tensor, rows: int, columns: int) -> Tensor:
+    """The field on another grid of cells."""
+    if field.shape[1:3] == (rows, columns):
+        return field
+    down, right = (
+        cell_weights((positions(count, field) + 0.5) / count, cells)
+        for count, cells in zip((rows, columns), field.shape[1:3])
     )
-    return torch.einsum("brchw,r,c->bhw", field, rows, columns)[:, None]
+    return torch.einsum("brchw,ry,cx->byxhw", field, down, right)
 
 
 def central_kernel(field: Tensor) -> Tensor:
-    return kernel_at(field, 0.5, 0.5)
+    return kernels_at(field, 1, 1)[:, 0]
 
 
 def reduce_field(field: Tensor, factor: float) -> Tensor:
@@ -83,11 +83,11 @@ def enlarge_field(field: Tensor, factor: float, size: int) -> Tensor:
     return large
 
 
-def join_fields(fields: Sequence[Tensor], window: Sequence[int]) -> Tensor:
-    """One batch, in at least this window. The fields have one grid, or are single kernels."""
+def join_fields(fields: Sequence[Tensor], window: Sequence[int]) -> list[Tensor]:
+    """The fields on their finest grid, and in one window that is at least this large."""
     height, width = (max(window[axis], *(each.shape[axis] for each in fields)) for axis in (-2, -1))
-    grid = max(each.shape[1:3] for each in fields)
-    return torch.cat([fit_window(each, height, width).expand(-1, *grid, -1, -1) for each in fields])
+    rows, columns = (max(each.shape[axis] for each in fields) for axis in (1, 2))
+    return [fit_window(kernels_at(each, rows, columns), height, width) for each in fields]
 
 
 def cell_weights(places: Tensor, count: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Kernel geometry: normalising, cleaning, measuring and centring (B, 1, h, w) kernels."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
@@ -23,28 +24,44 @@ def disc_kernels(radii: Tensor, size: int) -> Tensor:
     return normalise((radii.view(-1, 1, 1, 1) + 0.5 - steps.hypot(steps[:, None])).clamp(0, 1))
 
 
+def line_kernels(lengths: Tensor, angles: Tensor, size: int) -> Tensor:
+    """(lengths · angles, 1, size, size): straight shakes at an even speed."""
+    steps, sine, cosine = (
+        offsets(size, angles),
+        *(f(angles)[:, None, None] for f in (Tensor.sin, Tensor.cos)),
+    )
+    along, across = steps * cosine + steps[:, None] * sine, steps[:, None] * cosine - steps * sine
+    ends = (lengths.view(-1, 1, 1, 1) / 2 + 0.5 - along.abs()).clamp(0, 1)
+    return normalise((ends * (1 - across.abs()).relu()).view(-1, 1, size, size))
+
+
 def normalise(kernel: Tensor) -> Tensor:
     """Clamp at zero and scale to sum one. A kernel with nothing left becomes the identity."""
     kernel = kernel.relu()
-    kernel = identity_like(kernel).where(kernel.sum(PLANE, keepdim=True) < 1e-6, kernel)
-    return kernel / kernel.sum(PLANE, keepdim=True)
+    total = kernel.sum(PLANE, keepdim=True)
+    empty = total < 1e-6
+    return identity_like(kernel).where(empty, kernel / (total + empty))
 
 
-def drop_faint_taps(kernel: Tensor, fraction: Tensor | float) -> Tensor:
+def drop_faint_taps(kernel: Tensor, fraction: Tensor | float, temperature: float = 0) -> Tensor:
     """Zero the taps below `fraction` of the peak, and normalise."""
-    taps = kernel.detach().relu()
-    relative = taps / taps.amax(PLANE, keepdim=True).clamp_min(1e-12)
-    return normalise(kernel * reaches(relative, fraction))
+    taps = kernel.relu()
+    peak = taps.amax(PLANE, keepdim=True).clamp_min(1e-12)
+    return normalise(taps * reaches(taps / peak, fraction, temperature))
 
 
-def clean_up(kernel: Tensor, fraction: Tensor | float, mass: Tensor | float) -> Tensor:
+def clean_up(
+    kernel: Tensor, fraction: Tensor | float, mass: Tensor | float, temperature: float = 0
+) -> Tensor:
     """Drop faint taps, then the 8-connected pieces lighter than `mass`, but never the heaviest."""
-    strong = drop_faint_taps(kernel, fraction)
-    masses = piece_masses(strong.detach())
+    strong = drop_faint_taps(kernel, fraction, temperature)
+    # A relaxed gate leaves no tap at zero, so the hard one says where the pieces end.
+    present = (drop_faint_taps(kernel.detach(), fraction) if temperature else strong) > 0
+    masses = piece_masses(strong, present)
     heaviest = masses == masses.amax(PLANE, keepdim=True)
-    kept = strong.where(heaviest, strong * reaches(masses, mass))
+    kept = strong.where(heaviest, strong * reaches(masses, mass, temperature))
     kept = kept / kept.sum(PLANE, keepdim=True)
-    if not (isinstance(mass, Tensor) and mass.requires_grad):
+    if temperature or not (isinstance(mass, Tensor) and mass.requires_grad):
         return kept
     # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
     # as a light piece of its own.
@@ -75,6 +92,20 @@ def spread(kernel: Tensor) -> Tensor:
     return (kernel * distances).sum(PLANE, keepdim=True).sqrt()
 
 
+def extent(kernel: Tensor, tail: float = 0) -> Tensor:
+    """(B,): the side of the window about the origin that holds all but a `tail` of the mass.
+
+    Of a field, it holds that much of every kernel.
+    """
+    rows, columns = (offsets(length, kernel).abs() for length in kernel.shape[-2:])
+    radii = positions(max(kernel.shape[-2:]) // 2 + 1, kernel)
+    rings = rows[:, None].maximum(columns).flatten().long()
+    taps = kernel.detach().abs().flatten(1, -3).flatten(2)
+    masses = taps.new_zeros(*taps.shape[:2], len(radii)).index_add_(2, rings, taps)
+    beyond = masses @ (radii[:, None] > radii).to(taps.dtype)
+    return 2 * (beyond > tail).sum(2).amax(1) + 1
+
+
 def core(kernel: Tensor) -> Tensor:
     """The mass of each kernel's heaviest 3 × 3 taps, as (B,)."""
     return 9 * avg_pool2d(pad(kernel, (1, 1, 1, 1)), 3, 1).amax((1, 2, 3))
@@ -86,20 +117,18 @@ def centre(kernel: Tensor, room: float | None = None) -> Tensor:
     With `room`, only as far as leaves that many pixels between the kernel's tails and its window's
     edges, or as many as the window allows.
     """
-    taps = kernel.detach()
-    down, right = (-offset for offset in centre_of_mass(taps))
-    if room is not None:
-        down, right = (
-            _sparing_tails(down, taps.sum(-1), room),
-            _sparing_tails(right, taps.sum(-2), room),
-        )
+    taps, size = kernel.detach(), max(kernel.shape[-2:])
+    taps = fit_window(taps, size, size) if min(kernel.shape[-2:]) < size else taps
+    profiles = torch.stack((taps.sum(-1), taps.sum(-2)))
+    shifts = -(profiles @ offsets(size, taps)[:, None])[..., None]
+    down, right = (shifts if room is None else _sparing_tails(shifts, profiles, room)).round()
     return normalise(_moved(_moved(kernel, right).mT, down).mT)
 
 
 def _moved(kernel: Tensor, right: Tensor) -> Tensor:
-    """By the nearest whole pixels. What leaves the window is lost."""
+    """By whole pixels. What leaves the window is lost."""
     places = positions(kernel.shape[-1], kernel)
-    return kernel @ (places[:, None] + right.round() == places).to(kernel.dtype)
+    return kernel @ (places[:, None] + right == places).to(kernel.dtype)
 
 
 def _sparing_tails(shift: Tensor, profile: Tensor, room: float) -> Tensor:

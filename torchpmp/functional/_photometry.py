@@ -37,9 +37,9 @@ def clipped(image: Tensor) -> Tensor:
     return (image.detach() >= _CLIP_LEVEL).to(image.dtype)
 
 
-def apply_gamma(image: Tensor, gamma: float) -> Tensor:
+def apply_gamma(image: Tensor, gamma: Tensor | float) -> Tensor:
     """image ** gamma, with a finite derivative at black."""
-    return image if gamma == 1 else image.clamp_min(1e-6) ** gamma
+    return image if not isinstance(gamma, Tensor) and gamma == 1 else image.clamp_min(1e-6) ** gamma
 
 
 def to_light(values: Tensor, gamma: Tensor | float) -> Tensor:
@@ -64,7 +64,8 @@ def to_values(light: Tensor, gamma: Tensor | float) -> Tensor:
 
 def tone_slope(light: Tensor, gamma: Tensor | float, floor: Tensor | float = 0.01) -> Tensor:
     """How much a stored value moves with the light. Below `floor`, noise hides the rest."""
-    return _power(light.relu() + floor, 1 / gamma - 1) / gamma
+    inverse = gamma**-1
+    return _power(light.relu() + floor, inverse - 1) * inverse
 
 
 def noise_level(grey: Tensor, usable: Tensor | None = None) -> Tensor:
@@ -82,6 +83,19 @@ def noise_level(grey: Tensor, usable: Tensor | None = None) -> Tensor:
     if usable is not None:
         counted = avg_pool2d(usable[..., 1:-1, 1:-1], block) > 0.9
     return (quantile(energies, 0.5, counted) + 1e-12).sqrt() / 6
+
+
+def blockiness(grey: Tensor) -> Tensor:
+    """(B, 1, 1, 1): how far the steps at every eighth row and column stand out, as after JPEG."""
+    side = min(*grey.shape[-2:], 515)
+    count = (side - 3) // 8 * 8
+    if count < 16:
+        return grey.new_zeros(len(grey), 1, 1, 1)
+    square = grey[..., :side, :side]
+    steps = torch.cat((square, square.mT), 1).diff(3, -1)[..., :count].abs().clamp_max(0.03)
+    phases = steps.mean(2).unflatten(-1, (-1, 8)).mean(2) + 1e-5
+    excess = phases.amax(-1) / phases.mean(-1) - 1
+    return (12 * excess.amin(1)).log1p().view(-1, 1, 1, 1)
 
 
 def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:

@@ -21,15 +21,20 @@ def label_pieces(present: Tensor) -> Tensor:
     parents = neighbours[:, 4]
     for _ in range(-(-area.bit_length() // _JUMPS) + 2):
         highest = parents.gather(1, neighbours.flatten(1)).view_as(neighbours).amax(1)
-        parents = parents.scatter_reduce(1, parents, highest, "amax")
+        parents = _hooked(parents, highest)
         for _ in range(_JUMPS):
             parents = parents.gather(1, parents)
     return parents[:, 1:].view_as(present)
 
 
-def piece_masses(kernel: Tensor) -> Tensor:
-    """For each tap, the sum of the piece that it belongs to."""
-    labels = label_pieces(kernel > 0).flatten(1)
-    taps = kernel.flatten(1)
+def _hooked(parents: Tensor, highest: Tensor) -> Tensor:
+    if parents.device.type == "mps":  # which has no atomic maximum of 64 bits
+        return parents.int().scatter_reduce(1, parents, highest.int(), "amax").long()
+    return parents.scatter_reduce(1, parents, highest, "amax")
+
+
+def piece_masses(kernel: Tensor, present: Tensor) -> Tensor:
+    """For each tap that is `present` the sum of its piece, and for any other its own weight."""
+    labels, taps = label_pieces(present).flatten(1), kernel.flatten(1)
     masses = taps.new_zeros(taps.shape[0], taps.shape[1] + 1).scatter_add(1, labels, taps)
-    return masses.gather(1, labels).view_as(kernel)
+    return masses.gather(1, labels).view_as(kernel).where(present, kernel)

@@ -83,10 +83,15 @@ def enlarge(image: Tensor, factor: int, shape: Sequence[int], cubic: bool = Fals
     return image
 
 
-def zoom(kernel: Tensor, factor: float, size: int) -> Tensor:
-    """Scale a square kernel about its centre, bicubically, onto `size` × `size` taps."""
+def zoom(kernel: Tensor, factor: Tensor | float, size: int) -> Tensor:
+    """Scale square kernels about their centres, bicubically, onto `size` × `size` taps.
+
+    `factor` is one for all, or (B, 1, 1, 1).
+    """
     distances = offsets(size, kernel)[:, None] / factor - offsets(kernel.shape[-1], kernel)
-    weights = _cubic(distances * min(factor, 1))
+    weights = _cubic(
+        distances * (factor.clamp_max(1) if isinstance(factor, Tensor) else min(factor, 1))
+    )
     return weights @ kernel @ weights.mT
 
 

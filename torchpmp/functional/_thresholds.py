@@ -1,4 +1,4 @@
-"""Soft and hard thresholds, and the surrogate derivative that lets a hard one be learned."""
+"""Soft and hard thresholds, and the two ways to learn a hard one: relaxed, or by a surrogate."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 # Width of the surrogate sigmoid, in natural logarithms of the magnitude.
 _SURROGATE_WIDTH = 0.5
+_TINY = 1e-12
 
 
 def soft_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
@@ -30,11 +31,13 @@ def hard_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
     return values * reaches(values.detach().abs(), threshold)
 
 
-def keep_strong(gradients: Tensor, threshold: Tensor | float) -> Tensor:
+def keep_strong(gradients: Tensor, threshold: Tensor | float, temperature: float = 0) -> Tensor:
     """Zero the gradients whose joint squared magnitude is below `threshold`: equation 16.
 
-    This overwrites `gradients`.
+    This may overwrite `gradients`.
     """
+    if temperature:
+        return gradients * reaches(squared_magnitude(gradients), threshold, temperature)
     return gradients.mul_(reaches(squared_magnitude(gradients.detach()), threshold, overwrite=True))
 
 
@@ -44,13 +47,20 @@ def squared_magnitude(gradients: Tensor) -> Tensor:
     return torch.addcmul(horizontal * horizontal, vertical, vertical)
 
 
-def reaches(magnitude: Tensor, threshold: Tensor | float, overwrite: bool = False) -> Tensor:
-    """One where `magnitude` is at least `threshold`, else zero."""
+def reaches(
+    magnitude: Tensor, threshold: Tensor | float, temperature: float = 0, overwrite: bool = False
+) -> Tensor:
+    """A gate: one where `magnitude` is at least `threshold`, else zero.
+
+    Above a `temperature` of zero it is a sigmoid of their log ratio, whose derivatives are exact.
+    """
+    if temperature:
+        return (((magnitude + _TINY) / (threshold + _TINY)).log() / temperature).sigmoid()
     if torch.is_grad_enabled() and isinstance(threshold, Tensor) and threshold.requires_grad:
         return _Step.apply(magnitude.detach(), threshold)
     if overwrite:  # quicker, but not for `vmap`
         return magnitude.detach().ge_(threshold)
-    return (magnitude >= threshold).to(magnitude.dtype)
+    return magnitude >= threshold
 
 
 class _Step(torch.autograd.Function):

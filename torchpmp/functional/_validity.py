@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from ._borders import crop_like, repeat_edges
 from ._minima import dilate
@@ -18,31 +18,31 @@ _SPIKE = 0.15  # of the span
 _BAR_TOLERANCE = 0.012
 _CRISP = 0.25
 _FILL_STEP = 4
+_FLAT, _STEP = 2e-4, 0.07  # the range within flat paint, and the least edge that it can have
+_PAINT_EDGES = 0.004  # of all cells: so many show that a picture holds graphics
 
 
-def defects(image: Tensor, seen: Tensor) -> Tensor:
+def defects(grey: Tensor, valid: Tensor) -> Tensor:
     """True at hot and dead pixels: those that no blur could leave so far from their neighbours."""
-    grey = image.detach().mean(1, keepdim=True)
     if min(grey.shape[-2:]) < 3:
-        return torch.zeros_like(seen)
-    grey = grey.where(seen, _mean(grey, seen))
+        return torch.zeros_like(valid)
+    grey = grey.where(valid, _mean(grey.where(valid, 0), valid))
     padded = repeat_edges(grey, 1, 1, [side + 2 for side in grey.shape[-2:]])
-    (above, low), (below, high) = (_around(padded, pick) for pick in (torch.maximum, torch.minimum))
-    low, high = low.amin(_IMAGE, keepdim=True), high.amax(_IMAGE, keepdim=True)
+    above, low = _around(padded, torch.maximum)
+    low = low.amin(_IMAGE, keepdim=True)
+    below, high = _around(padded, torch.minimum)
+    high = high.amax(_IMAGE, keepdim=True)
     span = high - low
-    margin = 2 * (above - below) + _SPIKE * span
-    # The second bound catches clusters, and pixels on the border.
-    upper, lower = (
-        (above + margin).minimum(high + 2 * span),
-        (below - margin).maximum(low - 2 * span),
-    )
-    return ((grey > upper) | (grey < lower)) & (span > 0)
+    margin = (above - below).mul_(2).add_(_SPIKE * span)
+    spikes = (grey > above.add_(margin)) | (grey < below.sub_(margin))
+    # These bounds catch clusters, and pixels on the border.
+    return (spikes | (grey > high + 2 * span) | (grey < low - 2 * span)) & (span > 0)
 
 
-def value_range(image: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+def value_range(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Each image's black, and the span from there to its white: 0 and 1 for an ordinary image."""
-    low = image.where(seen, torch.inf).amin(_IMAGE, keepdim=True).nan_to_num(posinf=0)
-    high = image.where(seen, -torch.inf).amax(_IMAGE, keepdim=True).nan_to_num(neginf=0)
+    low = image.where(valid, torch.inf).amin(_IMAGE, keepdim=True).nan_to_num(posinf=0)
+    high = image.where(valid, -torch.inf).amax(_IMAGE, keepdim=True).nan_to_num(neginf=0)
     signed = low < -_NEGATIVE * (high - low)
     ordinary = (high == low) | (~signed & (high > _DIM) & (high < _BRIGHT))
     # Data on a pedestal has its black close below its values.
@@ -51,24 +51,45 @@ def value_range(image: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return black.where(~ordinary, 0), (high - black).where(~ordinary, 1)
 
 
-def flat_borders(image: Tensor) -> Tensor:
+def flat_borders(grey: Tensor) -> Tensor:
     """True on bars and margins: bands of one colour along a side, which end abruptly."""
-    grey = image.detach().mean(1, keepdim=True)
-    rows = _bar(grey) | _bar(grey.flip(-2)).flip(-2)
-    columns = _bar(grey.mT) | _bar(grey.flip(-1).mT).flip(-2)
-    return rows | columns.mT
+    return _bars(grey) | _bars(grey.mT).mT
 
 
-def caption(grey: Tensor) -> Tensor:
-    """True around a date stamp or caption: corners far crisper than any elsewhere in the photo.
+def overlays(grey: Tensor, valid: Tensor) -> Tensor:
+    """True on graphics that were laid over a photo or around it, and so are crisp."""
+    if min(grey.shape[-2:]) < 16 * _FILL_STEP:
+        return torch.zeros_like(valid)
+    return _as_pixels(_panels(grey, valid) | _caption(grey, valid), grey)
+
+
+def _panels(grey: Tensor, valid: Tensor) -> Tensor:
+    """In cells: flat paint, and edges that are crisp right beside it.
+
+    A shake leaves every edge a ramp, and a sensor leaves noise on what it did not clip.
+    """
+    bends = torch.zeros_like(grey)
+    bends[..., 1:-1] = grey.diff(2, -1).abs_()
+    bends[..., 1:-1, :].add_(grey.diff(2, -2).abs_())
+    bend, high, low, whole = (_cell_maxima(x) for x in (bends, grey, -grey, 1 - valid.to(grey)))
+    whole = dilate(whole, 1) == 0
+    flat = (high + low < _FLAT) & whole
+    reach = dilate(high, 1) + dilate(low, 1)
+    crisp = whole & (bend > _STEP) & (bend > 0.6 * reach) & (dilate(flat.to(grey), 2) > 0)
+    found = crisp.to(grey).mean(_IMAGE, keepdim=True) > _PAINT_EDGES
+    paint = dilate((flat | crisp).to(grey), 1)
+    # What is left between letters and panels is too narrow to be a photo.
+    return found & (dilate(-dilate(paint, 4), 4) < 0)
+
+
+def _caption(grey: Tensor, valid: Tensor) -> Tensor:
+    """In cells: corners far crisper than any elsewhere, as in a date stamp.
 
     They must lie in one strip near the top or the bottom, which light trails seldom do.
     """
     height = grey.shape[-2]
-    if min(grey.shape[-2:]) < 16 * _FILL_STEP:
-        return torch.zeros_like(grey, dtype=torch.bool)
-    corners = pad(grey.detach().diff(2, -1).diff(2, -2).abs(), (1,) * 4)
-    crisp = corners > (8 * corners.mean(_IMAGE, keepdim=True)).clamp_min(_CRISP)
+    corners = pad(grey.diff(2, -1).diff(2, -2).abs_(), (1,) * 4)
+    crisp = valid & (corners > (8 * corners.mean(_IMAGE, keepdim=True)).clamp_min(_CRISP))
     cells = avg_pool2d(crisp.to(grey.dtype), _FILL_STEP, ceil_mode=True)
     rows, places = cells.sum(-1, keepdim=True), positions(cells.shape[-2], grey)[:, None]
     total = rows.sum(-2, keepdim=True)
@@ -76,21 +97,25 @@ def caption(grey: Tensor) -> Tensor:
     strip = (places - middle).abs() < 0.08 * height / _FILL_STEP
     found = (total > 1) & ((rows * strip).sum(-2, keepdim=True) > 0.95 * total)
     found = found & ((middle * _FILL_STEP / height - 0.5).abs() > 0.25)
-    return _as_pixels(dilate(cells * strip * found, 1) > 0, grey)
+    return dilate(cells * strip * found, 1) > 0
 
 
-def filled(image: Tensor, seen: Tensor) -> Tensor:
+def _cell_maxima(plane: Tensor) -> Tensor:
+    return max_pool2d(plane, _FILL_STEP, ceil_mode=True)
+
+
+def filled(image: Tensor, valid: Tensor) -> Tensor:
     """The image with a smooth guess at each pixel that was not seen."""
-    weights = seen.to(image.dtype)
-    pyramid = [(image * weights, weights)]
-    while len(pyramid) == 1 or max(pyramid[-1][0].shape[-2:]) > 1:
-        sums, weights = (avg_pool2d(part, _FILL_STEP, ceil_mode=True) for part in pyramid[-1])
+    weights = valid.to(image.dtype)
+    sums, pyramid = image * weights, []
+    while not pyramid or max(sums.shape[-2:]) > 1:
+        sums, weights = (avg_pool2d(part, _FILL_STEP, ceil_mode=True) for part in (sums, weights))
         pyramid.append((sums, weights))
     guess = sums / weights.clamp_min(1e-12)
-    for sums, weights in pyramid[-2:0:-1]:
+    for sums, weights in pyramid[-2::-1]:
         coarser = enlarge(guess, _FILL_STEP, sums.shape[-2:])
         guess = (sums + 0.01 * coarser) / (weights + 0.01)
-    return image.where(seen, _as_pixels(guess, image))
+    return image.where(valid, _as_pixels(guess, image))
 
 
 def _as_pixels(cells: Tensor, like: Tensor) -> Tensor:
@@ -98,8 +123,8 @@ def _as_pixels(cells: Tensor, like: Tensor) -> Tensor:
     return crop_like(blocks.flatten(4).flatten(2, 3), like)
 
 
-def _mean(grey: Tensor, seen: Tensor) -> Tensor:
-    return (grey * seen).sum(_IMAGE, keepdim=True) / seen.sum(_IMAGE, keepdim=True).clamp_min(1)
+def _mean(grey: Tensor, valid: Tensor) -> Tensor:
+    return grey.sum(_IMAGE, keepdim=True) / valid.sum(_IMAGE, keepdim=True).clamp_min(1)
 
 
 def _around(padded: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> tuple[Tensor, Tensor]:
@@ -111,10 +136,11 @@ def _around(padded: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> tuple[T
     return neighbours, pick(pairs[..., :-1, :], pairs[..., 1:, :])
 
 
-def _bar(grey: Tensor) -> Tensor:
-    """(B, 1, H, 1): true on the rows of a bar at the top."""
+def _bars(grey: Tensor) -> Tensor:
+    """(B, 1, H, 1): true on the rows of a bar at the top or the bottom."""
     height = grey.shape[-2]
     sample = grey[..., :: max(grey.shape[-1] // 128, 1)]
+    sample = torch.cat((sample, sample.flip(-2)), 1)
     distance = (sample - sample[..., :1, :].mean(-1, keepdim=True)).abs().mean(-1, keepdim=True)
     places = positions(height, grey)[:, None]
     end = places.where(distance > _BAR_TOLERANCE, height).amin(-2, keepdim=True).long()
@@ -123,4 +149,5 @@ def _bar(grey: Tensor) -> Tensor:
     )
     abrupt = (second > 0.7 * inside) & (before < 0.2 * second) & (end > 1) & (end < height - 4)
     mixed = first < 0.7 * second  # a resized picture's edge falls within a row
-    return abrupt & (places < end + mixed)
+    top, bottom = (abrupt & (places < end + mixed)).split(1, 1)
+    return top | bottom.flip(-2)

@@ -1,16 +1,15 @@
 """What the layers share: a preset, its overrides, what learns, and the trained state."""
 
-import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._presets import preset_settings, preset_weights
 from .._settings import Settings
-from ..solvers.description import Description, describe
+from ._scorer import ScoringNetwork
 from ._state import Schedule
 
 Result = TypeVar("Result")
@@ -40,6 +39,7 @@ class Configured(nn.Module):
         self.per_step = per_step
         self._pretrained = pretrained
         self._earlier: dict[str, Tensor] = {}  # state from before the settings last changed
+        self.scorer = ScoringNetwork()
 
     @property
     def settings(self) -> Settings:
@@ -63,12 +63,19 @@ class Configured(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A layer that was pickled in version 1 gets the parts that it lacks."""
-        settings = state.pop("settings", None)
+        """A layer that an earlier release pickled gets the settings and parts that it lacks."""
+        first_version = state.pop("settings", None)
         super().__setstate__(state)
-        if settings is not None:
-            self._settings, self._earlier = Settings(**vars(settings)), {}
+        self._settings = Settings(**vars(first_version or self._settings))
+        if first_version is not None:
+            self._earlier, self.scorer = {}, ScoringNetwork()
             self._rebuild()
+        self._share_scorer()
+
+    def _share_scorer(self) -> None:
+        for part in self.modules():
+            if isinstance(part, Configured):
+                part.scorer = self.scorer
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A whole state from before a part was added gets it untrained, and so without effect."""
@@ -114,50 +121,6 @@ class Configured(nn.Module):
         weights = preset_weights(self.preset) if self._pretrained else {}
         shipped = _within(weights, f"{self._stage}.{part}".lstrip("."))
         return {name: torch.tensor(v) for name, v in shipped.items()} | _within(self._earlier, part)
-
-
-class Described(NamedTuple):
-    """A description that a layer hands to its parts, with what it was made from."""
-
-    batch: Tensor
-    mask: Tensor | None
-    settings: Settings
-    photo: Description
-
-    @classmethod
-    def of(
-        cls,
-        batch: Tensor,
-        mask: Tensor | None,
-        settings: Settings,
-        known: "Described | None" = None,
-    ) -> "Described":
-        """The `known` one, unless a hook has replaced the input or the part sees it otherwise."""
-        if known is not None and known.batch is batch:
-            then, now = ((each.tone_curve, each.value_range) for each in (known.settings, settings))
-            if then == now:
-                return known
-        mask = known.mask if mask is None and known is not None else mask
-        return cls(batch, mask, settings, describe(batch, settings, mask))
-
-    def pick(self, members: slice) -> "Described":
-        mask = None if self.mask is None else self.mask[members]
-        return Described(self.batch[members], mask, self.settings, self.photo.pick(members))
-
-    def under(self, gamma: Tensor) -> "Described":
-        return self._replace(photo=self.photo._replace(gamma=gamma))
-
-
-def is_ours(part: nn.Module) -> bool:
-    """Whether a part takes a description, and so masks and fields too."""
-    return "described" in inspect.signature(part.forward).parameters
-
-
-def call_part(part: nn.Module, described: Described, *arguments: Tensor) -> Tensor:
-    """Call a part as a module. One that is not ours gets the tensors alone."""
-    if is_ours(part):
-        return part(described.batch, *arguments, described=described)
-    return part(described.batch, *arguments)
 
 
 def _is_added(name: str) -> bool:

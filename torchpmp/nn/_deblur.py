@@ -1,47 +1,20 @@
 """The whole method as one module."""
 
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
-from ..functional._fields import central_kernel, join_fields
-from ..solvers.field import field_if_it_gains, find_field
-from ..solvers.kernel_size import trimmed
-from ..solvers.scoring.fall_back import Assessment, assess
-from ._base import Configured, Described, Learnable, call_part, eagerly, is_ours
+from ..functional._fields import central_kernel
+from ..solvers.measurement import Measurement, picked
+from ..solvers.pipeline import Restoration, Stages, deblur
+from ._base import Configured, Learnable, eagerly
 from ._deconvolver import Deconvolver
+from ._delegation import Preprocessed, call_part, unwrapped
 from ._estimator import KernelEstimator
 from ._fall_back import FallBack
-from ._scorer import ScoringNetwork
-
-
-class _Pair(NamedTuple):
-    image: Tensor
-    kernel: Tensor
-
-
-class Deblurred(_Pair):
-    """The restored images and their (B, 1, n, n) kernels. It unpacks as these two.
-
-    Attributes:
-        confidence: (B,), from 0 to 1: the share of each image that was restored.
-        already_sharp: (B,), true where the fall-back's reason is that no blur shows.
-        field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
-    """
-
-    confidence: Tensor
-    already_sharp: Tensor
-    field: Tensor
-
-    @classmethod
-    def of(cls, image: Tensor, field: Tensor, confidence: Tensor, sharp: Tensor) -> "Deblurred":
-        result = cls(image, central_kernel(field))
-        result.confidence, result.already_sharp, result.field = confidence, sharp, field
-        return result
+from ._result import Deblurred
 
 
 class PMPDeblur(Configured):
@@ -88,6 +61,7 @@ class PMPDeblur(Configured):
         elif not isinstance(deconvolver, nn.Module):
             raise TypeError(f"deconvolver must be an nn.Module, not {deconvolver!r}")
         self.deconvolver = deconvolver
+        self._share_scorer()
         self._build()
 
     def forward(self, blurred: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -105,7 +79,6 @@ class PMPDeblur(Configured):
         self.fall_back = None
         if self.settings.fall_back:
             self.fall_back = FallBack(self._trained("fall_back"), self._learns("fall_back"))
-        self.scorer = ScoringNetwork()
 
     def _untrained(self) -> dict[str, Tensor]:
         return FallBack({}, False).state_dict(prefix="fall_back.")
@@ -114,76 +87,50 @@ class PMPDeblur(Configured):
         batch = as_batch(blurred, "blurred")
         mask = as_mask(mask, batch)
         if len(batch) == 0:
-            nothing = blurred.new_zeros(0)
-            field = self.estimator(blurred)[:, None]
-            return Deblurred.of(blurred.clone(), field, nothing, nothing.bool())
-        with full_precision(batch):
-            whole = Described.of(batch, mask, self.settings)
-            with self._kernel_gradients():
-                kernels = as_kernels(call_part(self.estimator, whole), batch)
-            runs = [(whole, kernels)]
-            if self._measures_size():
-                # Each on its own and in its own window, so that none feels its neighbours.
-                singles = (slice(index, index + 1) for index in range(len(batch)))
-                runs = [(whole.pick(single), trimmed(kernels[single])) for single in singles]
-            images, fields, shares, sharp = zip(*(self._restore(*run) for run in runs))
-        image = like(self._reaching_all(torch.cat(images) if images[1:] else images[0]), blurred)
-        field = join_fields(fields, kernels.shape[-2:]).to(blurred.dtype)
-        return Deblurred.of(image, field, torch.cat(shares).to(blurred.dtype), torch.cat(sharp))
-
-    def _restore(self, described: Described, kernel: Tensor) -> tuple[Tensor, ...]:
-        """The image, its field, the share restored, and whether it was sharp."""
-        batch, assessment = described.batch, None
-        if self.fall_back is not None or described.photo.gamma is None:
-            assessment = self._assess(described, kernel[:, None])
-        with self._kernel_gradients():
-            field, assessment = self._field(described, kernel, assessment)
-        if assessment is not None:
-            described = described.under(assessment.gamma)
-        restored = call_part(
-            self.deconvolver, described, kernel if field.shape[1:3] == (1, 1) else field
+            nothing, field = blurred.new_zeros(0), self.estimator(blurred)[:, None]
+            found = Restoration(batch.clone(), field, nothing, nothing.bool(), nothing)
+        else:
+            with full_precision(batch):
+                found = deblur(batch, mask, self.settings, self._stages(batch, mask))
+        field = found.field.to(blurred.dtype)
+        return Deblurred(
+            like(self._reaching_all(found.image), blurred),
+            central_kernel(field),
+            confidence=found.confidence.to(blurred.dtype),
+            already_sharp=found.already_sharp,
+            field=field,
+            expected_gain=found.expected_gain.to(blurred.dtype),
         )
-        if not is_ours(self.deconvolver):
-            restored = restored.where(described.photo.seen > 0, batch)
 
-        if self.fall_back is None or assessment is None:
-            ones = batch.new_ones(len(batch))
-            return restored, field, ones, ones == 0
-        image, share = self.fall_back(batch, restored, assessment)
-        return image, field, share, assessment.is_sharp() & (share < 1)
+    def _stages(self, batch: Tensor, mask: Tensor | None) -> Stages:
+        estimator = next(
+            (m for m in self.estimator.modules() if isinstance(m, KernelEstimator)), None
+        )
+        takes_fields = unwrapped(self.deconvolver, Deconvolver) is not None
 
-    def _field(
-        self, described: Described, kernel: Tensor, uniform: Assessment | None
-    ) -> tuple[Tensor, Assessment | None]:
-        cells = self.settings.field_cells
-        photo = described.under(uniform.gamma).photo if uniform else described.photo
-        wanted = self._measures_size() if cells == "auto" else cells > 1
-        if not (
-            wanted and isinstance(self.estimator, KernelEstimator) and is_ours(self.deconvolver)
-        ):
-            return kernel[:, None], uniform
-        parts, assess = self.estimator.parts(kernel), partial(self._assess, described)
-        if cells == "auto":
-            return field_if_it_gains(
-                photo, kernel, uniform or assess(kernel[:, None]), parts, assess
+        def estimate(photo: Measurement) -> tuple[Tensor, Tensor | None]:
+            given = Preprocessed(batch, mask, self.settings, photo)
+            kernel = call_part(self.estimator, KernelEstimator, given)
+            return as_kernels(kernel, batch), given.chosen_gamma
+
+        def deconvolve(members: list[int], photo: Measurement, field: Tensor) -> Tensor:
+            own_mask = None if mask is None else picked(mask, members)
+            given = Preprocessed(picked(batch, members), own_mask, self.settings, photo)
+            kernel = field[:, 0] if field.shape[1:3] == (1, 1) else field
+            restored = call_part(self.deconvolver, Deconvolver, given, kernel)
+            return (
+                restored if takes_fields else restored.where(photo.counts(given.batch), given.batch)
             )
-        field = find_field(photo, kernel, cells, parts)
-        return field, uniform and assess(field)
 
-    def _assess(self, described: Described, field: Tensor) -> Assessment:
-        return assess(self.scorer, described.photo, field, self.settings)
-
-    def _measures_size(self) -> bool:
-        return getattr(self.estimator, "kernel_size", None) == "auto"
-
-    def _kernel_gradients(self) -> AbstractContextManager[object]:
-        return torch.no_grad() if self.settings.detach_kernel else nullcontext()
+        solver = estimator.parts(batch) if estimator is not None and takes_fields else None
+        any_size = getattr(estimator or self.estimator, "kernel_size", None) == "auto"
+        return Stages(estimate, deconvolve, self.fall_back, self.scorer, solver, any_size)
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
         if not torch.is_grad_enabled():
             return image
-        unreached = [p.flatten()[:0].sum() for p in self.estimator.parameters() if p.requires_grad]
+        unreached = [p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad]
         return image + sum(unreached) if unreached else image
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from .._checks import as_batch, as_field, as_mask, full_precision, like
 from ..solvers.deconvolution import GAIN_STEPS, FinalGains, Learned, deconvolve
 from ..solvers.scoring.fall_back import assess
-from ._base import Configured, Described, Learnable, eagerly
+from ._base import Configured, Learnable, eagerly
+from ._delegation import Preprocessed
 from ._finish import FinishingNetwork
 from ._network import GradientNetwork
-from ._scorer import ScoringNetwork
 from ._state import Adaptation
 
 
@@ -44,7 +44,7 @@ class Deconvolver(Configured):
         kernel: Tensor,
         mask: Tensor | None = None,
         *,
-        described: Described | None = None,
+        described: Preprocessed | None = None,
     ) -> Tensor:
         """The sharp images, in the shape and dtype of `blurred`. `kernel` may be a field."""
         return eagerly(self._forward, blurred, kernel, mask, described)
@@ -68,20 +68,19 @@ class Deconvolver(Configured):
         self.network = part("network", GradientNetwork, "networks", settings.network_steps)
         self.adaptation = part("adaptation", Adaptation, "schedule", settings.adapt_weights)
         self.finish = part("finish", FinishingNetwork, "networks", settings.finishing_network)
-        self.scorer = ScoringNetwork()
 
     def _untrained(self) -> dict[str, Tensor]:
         return Deconvolver(self.preset, pretrained=False, **asdict(self.settings)).state_dict()
 
     def _forward(
-        self, blurred: Tensor, kernel: Tensor, mask: Tensor | None, described: Described | None
+        self, blurred: Tensor, kernel: Tensor, mask: Tensor | None, described: Preprocessed | None
     ) -> Tensor:
         batch = as_batch(blurred, "blurred")
         field, mask = as_field(kernel, batch), as_mask(mask, batch)
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
-            photo = Described.of(batch, mask, self.settings, described).photo
+            photo = Preprocessed.of(batch, mask, self.settings, described).photo
             if photo.gamma is None:
                 photo = photo._replace(gamma=assess(self.scorer, photo, field, self.settings).gamma)
             gains = FinalGains(*self.schedule(batch))

@@ -1,6 +1,6 @@
 """The kernel estimator as a module."""
 
-from functools import partial
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -8,16 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_mask, check_kernel_size, full_precision
-from ..solvers.coarse_to_fine import Estimate, Parts, coarse_to_fine, find_kernel, last
-from ..solvers.description import describe
+from ..solvers.coarse_to_fine import Estimate, KernelSolver
 from ..solvers.kernel.refinement import GAIN_REFINEMENTS, RefinementGains
-from ..solvers.kernel_size import find_kernels_of_any_size
+from ..solvers.measurement import measure
 from ..solvers.schedule import GAIN_TABLE, Gains, Step
-from ..solvers.scoring.selection import best_of
-from ._base import Configured, Described, Learnable, eagerly
+from ..solvers.search.kernels import alternations_of, search, search_window
+from ._base import Configured, Learnable, eagerly
+from ._delegation import Preprocessed
 from ._network import KernelCorrector
 from ._priors import as_step, is_scheduled, make_prior
-from ._scorer import ScoringNetwork
 
 
 class KernelEstimator(Configured):
@@ -49,7 +48,7 @@ class KernelEstimator(Configured):
         self._build()
 
     def forward(
-        self, blurred: Tensor, mask: Tensor | None = None, *, described: Described | None = None
+        self, blurred: Tensor, mask: Tensor | None = None, *, described: Preprocessed | None = None
     ) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels."""
         return eagerly(self._forward, blurred, mask, described)
@@ -65,11 +64,11 @@ class KernelEstimator(Configured):
             return []
         check_kernel_size(size, batch)
         with full_precision(batch):
-            parts = self.parts(batch)
-            steps = coarse_to_fine(describe(batch, self.settings), parts.plan(size), parts)
-            if every_alternation:
-                return list(steps)
-            return [last(group) for _, group in groupby(steps, lambda step: step.scale)]
+            photo = measure(batch, self.settings)
+            steps = alternations_of(photo, size, self.parts(batch), self.scorer)
+        if every_alternation:
+            return steps
+        return [list(group)[-1] for _, group in groupby(steps, lambda step: step.scale)]
 
     def unrolled(self) -> dict[str, Tensor]:
         """The schedule in the paper's terms, with what was learned: a row for each alternation.
@@ -99,11 +98,18 @@ class KernelEstimator(Configured):
             "gamma": torch.stack([step.kernel_weight for step in steps]),
         }
 
-    def parts(self, like: Tensor) -> Parts:
-        """What the solvers need of this layer. Not public."""
+    def parts(self, like: Tensor) -> KernelSolver:
+        """What the solvers need of this layer. Not public.
+
+        Its gates are relaxed only while it trains and a gradient is to pass through it.
+        """
         gains = Gains(*self.schedule(like)), RefinementGains(*self.refinement_schedule(like))
-        prior = as_step(self.prior)
-        return Parts(self.settings, *gains, prior, self.network, partial(best_of, self.scorer))
+        wanted = like.requires_grad or any(each.requires_grad for each in self.parameters())
+        relaxed = self.training and torch.is_grad_enabled() and wanted
+        settings = self.settings if relaxed else replace(self.settings, temperature=0)
+        return KernelSolver(
+            settings, *gains, as_step(self.prior, settings.temperature), self.network
+        )
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size!r}, {super().extra_repr()}"
@@ -122,25 +128,30 @@ class KernelEstimator(Configured):
         self.network = None
         if self.settings.kernel_network:
             self.network = KernelCorrector(self._trained("network"), self._learns("networks"))
-        self.scorer = ScoringNetwork()
 
     def _fixed_size(self, what: str) -> int:
         if self.kernel_size == "auto":
             raise ValueError(f"{what} need a fixed kernel_size: with 'auto' each image has its own")
         return self.kernel_size
 
-    def _forward(self, blurred: Tensor, mask: Tensor | None, described: Described | None) -> Tensor:
+    def _forward(
+        self, blurred: Tensor, mask: Tensor | None, described: Preprocessed | None
+    ) -> Tensor:
         batch = as_batch(blurred, "blurred")
         mask = as_mask(mask, batch)
         if len(batch) == 0:
             size = 3 if self.kernel_size == "auto" else self.kernel_size
             return blurred.new_zeros(0, 1, size, size)
         with full_precision(batch):
-            photo, parts = (
-                Described.of(batch, mask, self.settings, described).photo,
+            given, solver = (
+                Preprocessed.of(batch, mask, self.settings, described),
                 self.parts(batch),
             )
             if self.kernel_size == "auto":
-                return find_kernels_of_any_size(photo, parts).to(blurred.dtype)
-            check_kernel_size(self.kernel_size, batch)
-            return find_kernel(photo, self.kernel_size, parts).to(blurred.dtype)
+                kernel, given.chosen_gamma = search(given.photo, solver, self.scorer)
+            else:
+                check_kernel_size(self.kernel_size, batch)
+                kernel, given.chosen_gamma = search_window(
+                    given.photo, self.kernel_size, solver, self.scorer
+                )
+            return kernel.to(blurred.dtype)

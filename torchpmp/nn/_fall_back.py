@@ -19,7 +19,7 @@ class FallBack(State):
     def forward(
         self, blurred: Tensor, restored: Tensor, assessment: Assessment
     ) -> tuple[Tensor, Tensor]:
-        """The blend, and the share of the deconvolution in each image."""
+        """The blend, and the blocks that it takes from the deconvolution."""
         trust = _MOST_TRUST * (self.tensors(blurred)[0] * _PACE / _MOST_TRUST).tanh()
         shares = assessment.shares(trust)
         weights = assessment.spread(shares, blurred)
@@ -29,4 +29,4 @@ class FallBack(State):
             # Failures have most to teach, so the fall-back hides none of their gradient.
             hidden = restored + weights * (restored - blurred).detach()
             image = image.detach() + (hidden - hidden.detach())
-        return image, assessment.overall(shares.detach())
+        return image, shares.detach()

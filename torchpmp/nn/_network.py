@@ -104,14 +104,17 @@ class KernelCorrector(Filters):
 
     def with_features(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """The correction, and the features that it was made from."""
-        first, *hidden, last = self.tensors(maps)
+        # It runs dozens of times a call, so the filters stay as stored. With no biases, the
+        # features are then just `FILTER_SCALE` times too large.
+        first, *hidden, last = State.tensors(self, maps)
         features = conv2d(channels_last(maps), first.view(_WIDTH, FEATURES, 3, 3), padding=1)
-        features = residual_blocks(features, hidden, _KERNEL_SPREADS)
-        return 0.1 * conv2d(features, last.view(1, _WIDTH, 3, 3), padding=1), features
+        features = residual_blocks(features, hidden, _KERNEL_SPREADS, 1 / FILTER_SCALE)
+        correction = conv2d(features, last.view(1, _WIDTH, 3, 3), padding=1)
+        return 0.1 / FILTER_SCALE**2 * correction, features
 
     def verdict(self, maps: Tensor, features: Tensor) -> Tensor:
         """(B, 2): the logarithm of the image's expected error, with the kernel undone and not."""
-        strong = features.relu()
+        strong = features.relu() / FILTER_SCALE
         taps = maps[:, 1:2] / maps[:, 1:2].sum((2, 3), keepdim=True)
         pooled = torch.cat(((strong * taps).sum((2, 3)), strong.amax((2, 3))), 1)
         return 0.3 * pooled @ self.verdict_weights.to(maps) - 2
@@ -132,8 +135,10 @@ def _plain_layout(inputs: int, blocks: int, outputs: int) -> Layout:
     return {"first": (_WIDTH, inputs, 1.0), **hidden, "last": (_WIDTH, outputs, 0.0)}
 
 
-def residual_blocks(features: Tensor, weights: list[Tensor], spreads: tuple[int, ...]) -> Tensor:
+def residual_blocks(
+    features: Tensor, weights: list[Tensor], spreads: tuple[int, ...], scale: float = 1
+) -> Tensor:
     for weight, spread in zip(weights, spreads):
         filters = weight.view(len(weight), -1, 3, 3)
-        features = conv2d(features.relu(), filters, 1, spread, spread).add_(features)
+        features = features.add(conv2d(features.relu(), filters, 1, spread, spread), alpha=scale)
     return features

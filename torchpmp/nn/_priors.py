@@ -24,9 +24,10 @@ class PatchMinimaPrior(nn.Module):
         patch_size: int = 20,
         threshold: Tensor | float = 0.1,
         soft: bool = False,
+        temperature: float = 0,
     ) -> Tensor:
         """(B, C, H, W) to the same. `threshold` is λ and `patch_size` is r."""
-        return threshold_patch_minima(latent, patch_size, threshold, soft)
+        return threshold_patch_minima(latent, patch_size, threshold, soft, temperature)
 
 
 class DarkChannelPrior(nn.Module):
@@ -71,12 +72,13 @@ def is_scheduled(prior: nn.Module) -> bool:
     return getattr(prior, "scheduled", False)
 
 
-def as_step(prior: nn.Module) -> Callable[..., Tensor]:
+def as_step(prior: nn.Module, temperature: float) -> Callable[..., Tensor]:
     """A prior as the solver calls it. Only a module marked `scheduled` is told the schedule."""
     own = [t.dtype for t in (*prior.parameters(), *prior.buffers()) if t.is_floating_point()]
+    relaxed = {"temperature": temperature} if type(prior) is PatchMinimaPrior else {}
 
     def step(latent: Tensor, **schedule: Any) -> Tensor:
         given = latent.to(own[0]) if own else latent  # the solver keeps to full precision
-        return prior(given, **(schedule if is_scheduled(prior) else {})).to(latent.dtype)
+        return prior(given, **(schedule | relaxed if is_scheduled(prior) else {})).to(latent.dtype)
 
     return step

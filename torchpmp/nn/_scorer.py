@@ -1,6 +1,6 @@
 """The scorer: a network that predicts a probe's error in each block, and which rival is best."""
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,13 +8,19 @@ from torch.nn.functional import avg_pool2d, linear, pad, silu
 
 from .._presets import preset_weights
 from ..functional._borders import repeat_edges
-from ..solvers.scoring.probe import BLOCK, ERROR_FLOOR, MEASURES, TRAITS, Probe, Verdict, gain
+from ..functional._photometry import quantile
+from ..functional._resampling import soften
+from ..solvers.scoring.probe import BLOCK, CUES, ERROR_FLOOR, MEASURES, TRAITS, Probe
+from ..solvers.scoring.verdict import Verdict, overall
 from ._convolution import conv2d
 from ._network import Filters, channels_last, residual_blocks
 
 _FINE, _COARSE, _WIDTH, _VOTES = 16, 32, 48, 16
 _PLAIN = MEASURES + TRAITS
 _MOST_BLOCKS = 200  # in training
+_NEIGHBOURHOOD = 1.5  # blocks
+_SUMMARIES = 6
+_SUREST = 12.0
 
 
 class ScoringNetwork(Filters):
@@ -43,11 +49,25 @@ class ScoringNetwork(Filters):
             "votes": (_VOTES + 2, _WIDTH, 1.0),
             "tally": (_WIDTH, 2 * _VOTES + 1, 1.4),
             "odds": (1, _WIDTH, 0.0),
+            "cues": (_WIDTH, CUES + TRAITS + 1, 1.4),
+            "cue_effects": (2 * _WIDTH, _WIDTH, 0.0),
+            "cue_odds": (1, _WIDTH, 0.0),
+            "risk": (_WIDTH, 2 * _WIDTH + _SUMMARIES, 1.0),
+            "decisions": (2, _WIDTH + _SUMMARIES, 0.0),
+            "margins": (2, 1, 0.0),  # on the evidence and the sharpness; set by calibration
         }
         super().__init__(trained, layout, learnable, persistent=learnable)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickled layer gets today's scorer, which suits today's probe."""
+        super().__setstate__(state)
+        if not list(self.parameters()):
+            like = next(self.buffers())
+            vars(self).update(vars(ScoringNetwork().to(like.device, like.dtype)))
+
     def forward(self, probe: Probe, photos: int) -> Verdict:
-        planes, measures, traits = probe
+        planes, measures, traits, cues = probe
+        weights = probe.weights()
         filters = dict(zip(self.names, self.tensors(planes)))
         textures = self._textures(planes, measures.shape[-2:], filters)
 
@@ -56,27 +76,65 @@ class ScoringNetwork(Filters):
 
         constants = pad(traits, (0, 1), value=1)[..., None, None]
         plain = torch.cat((measures, constants.expand(-1, -1, *measures.shape[-2:])), 1)
-        local = mix(torch.cat((textures, plain), 1), "blocks")
+        cued = silu(mix(torch.cat((cues[..., None, None], constants), 1), "cues"))
+        on_blocks, on_summary = mix(cued, "cue_effects").chunk(2, 1)
+        local = mix(torch.cat((textures, plain), 1), "blocks") + on_blocks
         padded = repeat_edges(silu(local), 1, 1, [side + 2 for side in local.shape[-2:]])
         local = silu(local + conv2d(padded, filters["neighbours"].view(_WIDTH, -1, 3, 3)))
 
         # What all blocks say together: plainly, where the photo has edges, and where it misfits.
         def pooled(features: Tensor, logits: Tensor) -> Tensor:
-            return (features.flatten(2) * logits.flatten(2).softmax(2)).sum(2)[..., None, None]
+            shares = (logits + counted).flatten(2).softmax(2)
+            return (features.flatten(2) * shares).sum(2)[..., None, None]
 
+        counted = weights.log()
         busy, misfit = 2 * measures[:, 3:4], 2 * measures[:, 1:2]
         views = [pooled(local, logits) for logits in (0 * busy, busy, misfit)]
         summary = mix(torch.cat((*views, pooled(measures, busy)), 1), "summary")
-        extent = math.log(min(measures[0, 0].numel(), _MOST_BLOCKS) / 64)  # more blocks are surer
-        summary = silu(summary.add(filters["extent"][..., None], alpha=extent))
+        blocks = (1 / weights.amax((2, 3), keepdim=True)).clamp_max(_MOST_BLOCKS)
+        extent = (blocks / 64).log()  # more blocks are surer
+        summary = silu(summary + on_summary + extent * filters["extent"][..., None])
         joint = silu(mix(local, "joint") + mix(summary, "context"))
         answer = mix(torch.cat((joint, summary.expand_as(joint)), 1), "last")
         errors = ((probe.change() + 2 * answer).clamp_max(0).exp() + ERROR_FLOOR).log()
+        before = overall(errors, weights).detach()
         blocks = torch.cat((plain, local, errors.diff(dim=1).detach()), 1)
-        return Verdict(errors, self._odds(blocks, gain(errors).detach(), photos, filters))
+        odds = self._odds(blocks, counted, before.diff(), photos, filters)
+        lean = mix(cued, "cue_odds").view(-1, photos)
+        odds = (odds + lean[:, None] - lean).transpose(1, 2)
+        decisions = self._decisions(probe, errors.detach(), torch.cat((summary, cued), 1), filters)
+        fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, *decisions))
+        return Verdict(*fields, odds)  # type: ignore[call-arg]
+
+    def _decisions(
+        self, probe: Probe, errors: Tensor, summary: Tensor, filters: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The evidence for restoring each block, and for calling the photo sharp.
+
+        A block goes by its neighbourhood and by the whole photo, so that a shaken photo's bare
+        sky is not left noisy. What the whole says is learned, with harm as the greater cost.
+        """
+        weights = probe.weights()
+        local = soften(errors.exp() * weights, _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
+        counted = weights > 0.5 * weights.amax((2, 3), keepdim=True)
+        typical, change = (quantile(x, 0.5, counted).flatten(1) for x in (local, probe.change()))
+        restored, before = overall(errors, weights).split(1, 1)
+        plain = typical, typical.relu(), before - restored, change / 3 + 2, before / 2 + 3
+        plain = pad(torch.cat(plain, 1), (0, 1), value=1)
+        risk = silu(linear(torch.cat((summary.flatten(1), plain), 1), filters["risk"]))
+        learned = 3 * linear(torch.cat((risk, plain), 1), filters["decisions"])
+        whole, sharpness = (learned - filters["margins"].T).unbind(1)
+        whole = whole + 3 * (typical + typical.relu() - 0.3)[:, 0]
+        evidence = (3 * local + whole.view(-1, 1, 1, 1)) / _SUREST
+        return _SUREST * evidence.tanh(), sharpness - 2 * (before[:, 0] + 9)
 
     def _odds(
-        self, blocks: Tensor, gains: Tensor, photos: int, filters: dict[str, Tensor]
+        self,
+        blocks: Tensor,
+        counted: Tensor,
+        gains: Tensor,
+        photos: int,
+        filters: dict[str, Tensor],
     ) -> Tensor:
         """Rivals meet in pairs, block by block.
 
@@ -89,6 +147,7 @@ class ScoringNetwork(Filters):
         duel = silu(linear(contrast, filters["contrast"]) + shared[:, None] + shared)
         votes = linear(silu(linear(duel, filters["duel"])), filters["votes"])
         says, votes = votes.split((2, _VOTES), -1)
+        says = says + counted[:photos].flatten(1)[..., None]
         gains = gains.view(-1, photos, 1).clamp_min(-1)
         lead = (4 * (gains[:, None] - gains)).asinh()
         tally = torch.cat(((says.softmax(-2).mT @ votes).flatten(-2), lead), -1)

@@ -12,11 +12,11 @@ from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
 from ..functional._photometry import clipped, to_light, to_values
 from ..functional._resampling import enlarge, halve, reduce
-from .description import Description, chroma_reduction, working_reduction
 from .image.admm import AdmmStep, admm_step
 from .image.linear_light import ChromaPlan, deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
 from .image.total_variation import deconvolve_tv, remove_ringing
+from .measurement import Measurement, chroma_reduction, repeated, working_reduction
 from .tiles import in_tiles
 from .unrolling import Network, per_step, run_step
 
@@ -59,21 +59,22 @@ class Learned(NamedTuple):
     finish: Network | None
 
 
-def deconvolve(photo: Description, field: Tensor, settings: Settings, learned: Learned) -> Tensor:
+def deconvolve(photo: Measurement, field: Tensor, settings: Settings, learned: Learned) -> Tensor:
     """The sharp image for a known field of kernels and a known tone curve."""
     factor = working_reduction(photo, max(field.shape[-2:]), settings)
     if factor > 1:
         # Detail along a straight shake survives it. Aliased, it would be amplified into moiré.
-        small = photo.reduced(factor)._replace(image=halve(reduce(photo.image, factor // 2)))
+        small = photo.colourless().reduced(factor)
+        small = small._replace(image=halve(reduce(photo.image, factor // 2)))
         whole = replace(settings, reduce_large_photos=False)
         change = deconvolve(small, reduce_field(field, factor), whole, learned) - small.image
-        return photo.image + enlarge(change, factor, photo.image.shape[-2:], cubic=True)
+        return enlarge(change, factor, photo.image.shape[-2:], cubic=True).add_(photo.image)
     if not settings.noise_weight:
         photo = photo._replace(noise=0 * photo.noise, grain=0 * photo.grain)
     solver = {"admm": _by_admm, "tv": _by_tv, "saturated": _by_richardson_lucy}
     restore_tile = solver[settings.deconvolution](photo, field, settings, learned)
 
-    def restore(tile: Description, kernel: Tensor) -> Tensor:
+    def restore(tile: Measurement, kernel: Tensor) -> Tensor:
         image = restore_tile(tile, kernel)
         if not settings.ringing_weight:
             return image
@@ -85,10 +86,10 @@ def deconvolve(photo: Description, field: Tensor, settings: Settings, learned: L
 
 
 # Each of these works out its weights once for the whole photo, so that tiles agree.
-TileSolver = Callable[[Description, Tensor], Tensor]
+TileSolver = Callable[[Measurement, Tensor], Tensor]
 
 
-def _by_admm(photo: Description, field: Tensor, settings: Settings, learned: Learned) -> TileSolver:
+def _by_admm(photo: Measurement, field: Tensor, settings: Settings, learned: Learned) -> TileSolver:
     count, channels = settings.deconvolution_steps, photo.image.shape[1]
     if channels not in (1, 3):  # bands of unknown meaning: each is a grey image
         grey = _by_admm(photo.colourless(), field, settings, learned)
@@ -100,41 +101,49 @@ def _by_admm(photo: Description, field: Tensor, settings: Settings, learned: Lea
             1,
         )
 
-    adapted: list[AdaptedGains] | list[None] = [None] * count
-    if learned.adaptation is not None:
-        adapted = per_step(learned.adaptation(_traits(photo, field)), count)
-    steps = [
-        _step(photo.noise, settings, *gains)._replace(
-            network=learned.network if index >= count - settings.network_steps else None
-        )
-        for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
-    ]
+    traits = _traits(photo, field)
     plain = FinalGains(*field.new_ones(len(FinalGains._fields)))
     reduction = chroma_reduction(photo, max(field.shape[-2:]), settings)
-    chroma_step = admm_step(_CHROMA_WEIGHT / reduction * _tv_weight(photo.noise, settings, plain))
-    chroma = ChromaPlan([chroma_step] * min(max(count // 3, 1), _CHROMA_STEPS), reduction)
-    return lambda tile, kernel: deconvolve_light(
-        tile, kernel, steps, chroma, learned.finish, settings.checkpoint
-    )
+
+    def restore(tiles: Measurement, kernel: Tensor) -> Tensor:
+        adapted: list[AdaptedGains] | list[None] = [None] * count
+        if learned.adaptation is not None:
+            adapted = per_step(
+                learned.adaptation(repeated(traits, len(kernel) // len(field))), count
+            )
+        steps = [
+            _step(tiles.noise, settings, *gains)._replace(
+                network=learned.network if index >= count - settings.network_steps else None
+            )
+            for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
+        ]
+        step = admm_step(_CHROMA_WEIGHT / reduction * _tv_weight(tiles.noise, settings, plain))
+        chroma = ChromaPlan([step] * min(max(count // 3, 1), _CHROMA_STEPS), reduction)
+        return deconvolve_light(tiles, kernel, steps, chroma, learned.finish, settings.checkpoint)
+
+    return restore
 
 
-def _by_tv(photo: Description, _: Tensor, settings: Settings, learned: Learned) -> TileSolver:
+def _by_tv(_: Measurement, __: Tensor, settings: Settings, learned: Learned) -> TileSolver:
     steps = per_step(learned.gains, settings.deconvolution_steps)
-    weight = _tv_weight(photo.noise, settings, steps[-1])
-    penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
-    gamma = photo.gamma if settings.tone_curve != 1 and photo.gamma is not None else 1
 
-    def restore(tile: Description, kernel: Tensor) -> Tensor:
+    def restore(tile: Measurement, kernel: Tensor) -> Tensor:
+        weight = _tv_weight(tile.noise, settings, steps[-1])
+        penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
+        gamma = tile.gamma if settings.tone_curve != 1 and tile.gamma is not None else 1
         arguments = to_light(tile.image, gamma), kernel, weight, penalties
         return to_values(run_step(deconvolve_tv, *arguments, recompute=settings.checkpoint), gamma)
 
     return restore
 
 
-def _by_richardson_lucy(_: Description, __: Tensor, settings: Settings, ___: Learned) -> TileSolver:
-    return lambda tile, kernel: deconvolve_saturated(
-        tile.image, kernel, settings.smoothness, settings.checkpoint
-    )
+def _by_richardson_lucy(_: Measurement, __: Tensor, settings: Settings, ___: Learned) -> TileSolver:
+    def restore(tile: Measurement, kernel: Tensor) -> Tensor:
+        assert tile.gamma is not None
+        arguments = tile.image, kernel, tile.gamma, settings.smoothness, settings.checkpoint
+        return deconvolve_saturated(*arguments)
+
+    return restore
 
 
 def _step(
@@ -159,7 +168,7 @@ def _tv_weight(noise: Tensor, settings: Settings, gain: FinalGains) -> Tensor:
     return settings.smoothness * (settings.tv_weight * gain.tv_weight + from_noise)
 
 
-def _traits(photo: Description, field: Tensor) -> Tensor:
+def _traits(photo: Measurement, field: Tensor) -> Tensor:
     """(B, TRAITS): what the best schedule depends on, each about as large as one."""
     assert photo.gamma is not None
     curved = (photo.gamma - 1) / 1.2

@@ -1,6 +1,8 @@
 """The weights of every alternation: the settings' decaying values times learnable gains."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -47,6 +49,7 @@ class Step(NamedTuple):
     kernel_smoothing: Tensor
     tap_threshold: Tensor
     piece_threshold: Tensor
+    ends_level: bool
 
 
 class Level(NamedTuple):
@@ -73,12 +76,13 @@ def plan(
     if settings.whole_octaves:
         count |= 1  # the coarsest level is one of them
     levels: list[Level] = []
+    step_at = _steps(settings, gains)
     for depth in reversed(range(0, count, 2 if settings.whole_octaves else 1)):
         stride = 2 if depth < settings.short_levels else 1
         indices = range(0, settings.alternations, stride)
         done = (count - 1 - depth) * settings.alternations
         steps: list[Step | RefinementGains] = [
-            _step(settings, _look_up(gains, depth, remaining), done + index, index)
+            step_at(depth, remaining, done + index, index)
             for index, remaining in zip(indices, reversed(range(len(indices))))
         ]
         steps += per_step(refinement_gains, settings.refinements // 2**depth)
@@ -97,27 +101,47 @@ def plan(
     return levels
 
 
-def _look_up(gains: Gains, depth: int, remaining: int) -> Gains:
-    cell = min(depth, GAIN_TABLE[0] - 1), min(remaining, GAIN_TABLE[1] - 1)
-    return Gains(*(table[cell] for table in gains))
-
-
-def _step(settings: Settings, gain: Gains, done: int, index: int) -> Step:
-    """The weights after `done` alternations in all, of which `index` were at this level."""
-    mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
-    floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
-    lambda_ = max(settings.minima_threshold / _DECAY**done, floor)
-    count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
-    # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
-    growth = settings.penalty_growth ** (gain.penalty_growth**0.25)
-    return Step(
-        gradient_weight=mu * gain.gradient_weight,
-        noise_rejection=settings.noise_rejection * gain.noise_rejection,
-        penalties=2 * gain.penalty * growth ** torch.arange(count, device=growth.device),
-        minima_threshold=lambda_ * gain.minima_threshold,
-        edge_gain=gain.edge_threshold / _DECAY**index,
-        kernel_weight=settings.kernel_weight * gain.kernel_weight,
-        kernel_smoothing=settings.kernel_smoothing * gain.kernel_smoothing,
-        tap_threshold=(settings.tap_threshold * gain.tap_threshold).clamp_max(1),
-        piece_threshold=settings.piece_threshold * gain.piece_threshold,
+def _weights(settings: Settings, gains: Gains) -> Gains:
+    """The tables times the settings' values, but for those that decay."""
+    return gains._replace(
+        noise_rejection=settings.noise_rejection * gains.noise_rejection,
+        # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
+        penalty_growth=settings.penalty_growth ** (gains.penalty_growth**0.25),
+        penalty=2 * gains.penalty,
+        kernel_weight=settings.kernel_weight * gains.kernel_weight,
+        kernel_smoothing=settings.kernel_smoothing * gains.kernel_smoothing,
+        tap_threshold=(settings.tap_threshold * gains.tap_threshold).clamp_max(1),
+        piece_threshold=settings.piece_threshold * gains.piece_threshold,
     )
+
+
+def _steps(settings: Settings, gains: Gains) -> Callable[[int, int, int, int], Step]:
+    tables = _weights(settings, gains)
+
+    @cache
+    def penalties(count: int) -> Tensor:
+        powers = torch.arange(count, device=tables.penalty.device)
+        return tables.penalty[..., None] * tables.penalty_growth[..., None] ** powers
+
+    def step(depth: int, remaining: int, done: int, index: int) -> Step:
+        """The weights after `done` alternations in all, of which `index` were at this level."""
+        cell = min(depth, GAIN_TABLE[0] - 1), min(remaining, GAIN_TABLE[1] - 1)
+        weight = Gains(*(table[cell] for table in tables))
+        mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
+        floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
+        lambda_ = max(settings.minima_threshold / _DECAY**done, floor)
+        count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
+        return Step(
+            gradient_weight=mu * weight.gradient_weight,
+            noise_rejection=weight.noise_rejection,
+            penalties=penalties(count)[cell],
+            minima_threshold=lambda_ * weight.minima_threshold,
+            edge_gain=weight.edge_threshold / _DECAY**index,
+            kernel_weight=weight.kernel_weight,
+            kernel_smoothing=weight.kernel_smoothing,
+            tap_threshold=weight.tap_threshold,
+            piece_threshold=weight.piece_threshold,
+            ends_level=remaining == 0,
+        )
+
+    return step

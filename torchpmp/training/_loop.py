@@ -15,13 +15,13 @@ from torch.utils.data import default_collate
 from ..io import PairFiles
 from ..nn import PMPDeblur, load_weights, save_weights
 from ..nn._network import is_filter
-from .simulation.everyday import EverydayPhotos
-from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
 from ._replay import Replay
 from ._resume import load_state, resume_path, save_state
+from .simulation.everyday import EverydayPhotos
+from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
 
 Data = ShakenPhotos | EverydayPhotos | PairedPhotos
 _VALIDATION_SHARE = 0.15
@@ -146,6 +146,15 @@ def train(
         resume.unlink(missing_ok=True)
 
 
+def held_out(photos: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Those to train on, and those to validate on. No seed changes it, so all runs share it."""
+    if len(photos) < 2:
+        raise ValueError(f"training needs at least 2 photos, one to validate on, not {len(photos)}")
+    shuffled = random.Random(0).sample(list(photos), len(photos))
+    held = max(round(_VALIDATION_SHARE * len(photos)), 1)
+    return shuffled[held:], shuffled[:held]
+
+
 def _split(
     photos: Sequence[Path] | Sequence[PairFiles],
     kernel_size: int,
@@ -153,11 +162,8 @@ def _split(
     recipe: Recipe,
     world: int,
 ) -> tuple[Data, Data]:
-    """Training and validation sets. The split ignores the seed, so a run's stages share it."""
-    if len(photos) < 2:
-        raise ValueError(f"training needs at least 2 photos, one to validate on, not {len(photos)}")
-    shuffled: list[Any] = random.Random(0).sample(list(photos), len(photos))
-    held = max(round(_VALIDATION_SHARE * len(photos)), 1)
+    """Training and validation sets."""
+    training, validation = held_out(photos)
     paired = isinstance(photos[0], PairFiles)
     if paired and recipe.part == "kernel_network":
         raise ValueError(
@@ -167,8 +173,8 @@ def _split(
     sizes = round(recipe.crop_size * scale**0.5), int(kernel_size * scale) | 1
     length = recipe.steps * recipe.batch_size * world
     return (
-        make(shuffled[held:], *sizes, length=length, seed=recipe.seed),
-        make(shuffled[:held], *sizes, length=recipe.validation_size, seed=-1),
+        make(training, *sizes, length=length, seed=recipe.seed),
+        make(validation, *sizes, length=recipe.validation_size, seed=-1),
     )
 
 

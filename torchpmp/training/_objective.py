@@ -10,13 +10,13 @@ from torch.nn.functional import avg_pool2d
 from ..functional._kernels import normalise
 from ..functional._photometry import luma, split_colour
 from ..functional._resampling import zoom
-from ..nn import PMPDeblur
-from ..nn._base import Described, call_part
-from ..solvers.coarse_to_fine import coarse_to_fine
-from .simulation.damage import damaged
-from .simulation.photos import Shot
+from ..nn import Deconvolver, PMPDeblur
+from ..nn._delegation import Preprocessed, call_part
+from ..solvers.search.kernels import alternations_of
 from ._losses import image_loss, kernel_loss
 from ._replay import replay_loss
+from .simulation.damage import damaged
+from .simulation.photos import Shot
 
 Part = Literal["all", "estimator", "deconvolver", "kernel_network"]
 _KERNEL_LOSS_FLOOR = 0.3
@@ -75,17 +75,20 @@ class Objective(nn.Module):
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
         """Of the kernel after every alternation, the finer the weightier."""
-        parts = self.layer.estimator.parts(shot.blurred)
-        levels = parts.plan(shot.kernel.shape[-1])
+        solver, photo = self.layer.estimator.parts(shot.blurred), self._preprocessed(shot).photo
         terms, total = [], 0.0
-        for scale, kernel, _ in coarse_to_fine(self._described(shot).photo, levels, parts):
+        for scale, kernel, _ in alternations_of(
+            photo, shot.kernel.shape[-1], solver, self.layer.scorer
+        ):
             truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
             terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
             total += scale
         return torch.stack(terms).sum(0) / total
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
-        restored = call_part(self.layer.deconvolver, self._described(shot), _like_estimates(shot))
+        restored = call_part(
+            self.layer.deconvolver, Deconvolver, self._preprocessed(shot), _like_estimates(shot)
+        )
         wrong = (restored.clamp_max(1) - shot.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
         grey, chroma = split_colour(wrong)
         errors = grey.square() + _CHROMA_WEIGHT * chroma.square().sum(1, keepdim=True)
@@ -94,11 +97,12 @@ class Objective(nn.Module):
         blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * _IMAGE_LOSS_FLOOR).log()
         return whole.lerp(blocks.mean((1, 2, 3)), 0.4)
 
-    def _described(self, shot: Shot) -> Described:
+    def _preprocessed(self, shot: Shot) -> Preprocessed:
         """With the true tone curve if that is known, which spares the choice."""
-        described = Described.of(shot.blurred, None, self.layer.settings)
-        open_choice = described.photo.gamma is None and bool(shot.gamma.all())
-        return described.under(shot.gamma) if open_choice else described
+        given = Preprocessed.of(shot.blurred, None, self.layer.settings)
+        if given.photo.gamma is None and bool(shot.gamma.all()):
+            given.photo = given.photo._replace(gamma=shot.gamma)
+        return given
 
 
 def _errors(restored: Tensor, shot: Shot) -> Tensor:

@@ -20,12 +20,13 @@ from ..functional._photometry import CAMERA_GAMMA
 from ..functional._resampling import translate, zoom
 from ..nn import KernelEstimator
 from ..nn._network import KernelCorrector
-from ..solvers.coarse_to_fine import TRIAL_REDUCTION, coarse_to_fine
-from ..solvers.description import Description, describe
 from ..solvers.kernel.features import FEATURES
-from ..solvers.scoring.selection import Choice, take
-from .simulation.photos import Shot
+from ..solvers.measurement import measure
+from ..solvers.search.candidates import advance, prune
+from ..solvers.search.kernels import trial
+from ..solvers.search.views import view_for
 from ._losses import kernel_loss
+from .simulation.photos import Shot
 
 # Factors on the crop's side and on the kernel's, and the scale at which the run stops.
 _SHAPES = (
@@ -92,24 +93,26 @@ class Replay:
         shot = self.shots(crop, shake, seed)
         # One of the runs in use is under the wrong tone curve.
         guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
-        photo = describe(shot.blurred, self.estimator.settings)._replace(gamma=guess)
+        photo = measure(shot.blurred, self.estimator.settings)._replace(gamma=guess)
 
         def truth(scale: float, size: int) -> Tensor:
-            return normalise(zoom(shot.kernel, scale, 3 * size // 2 | 1))
+            return normalise(zoom(shot.kernel, scale / views.factor, 3 * size // 2 | 1))
 
-        def nearest(_: Description, rivals: list[Tensor]) -> Choice:
-            true = truth(1 / TRIAL_REDUCTION, rivals[0].shape[-1])
-            loss, best = torch.stack([kernel_loss(kernel, true) for kernel in rivals]).min(0)
-            return Choice(take(torch.stack(rivals), best), guess, best, -loss)
-
-        seen: list[Tensor] = []
-        assert self.estimator.network is not None
-        with self.estimator.network.register_forward_pre_hook(lambda _, given: seen.append(*given)):
-            parts = self.estimator.parts(guess)._replace(choose=nearest)
-            levels = parts.plan(size)
-            levels = [level for level in levels if level.scale <= max(finest, levels[0].scale)]
-            scales = [step.scale for step in coarse_to_fine(photo, levels, parts)]
-        for scale, maps in zip(scales, seen):
+        features: list[Tensor] = []
+        scales: list[float] = []
+        network = self.estimator.network
+        assert network is not None
+        solver = self.estimator.parts(guess)._replace(callback=lambda e: scales.append(e.scale))
+        views, levels = view_for(photo, size, solver)
+        levels = [level for level in levels if level.scale <= max(finest, levels[0].scale)]
+        coarse = [level for level in levels if level.scale < 0.51] or levels
+        with network.register_forward_pre_hook(lambda _, given: features.append(*given)):
+            rivals = trial(views, coarse, solver)
+            true = truth(coarse[-1].scale, rivals.kernel.shape[-1])
+            losses = torch.stack([kernel_loss(kernel, true) for kernel in rivals.kernel])
+            nearest = prune(rivals._replace(score=-losses))
+            advance(views.photo, nearest, levels[len(coarse) :], solver)
+        for scale, maps in zip(scales, features):
             true = truth(scale, maps.shape[-1]).repeat(len(maps) // len(guess), 1, 1, 1)
             examples = torch.cat((maps, _targets(true, maps)), 1)
             self._examples[maps.shape[-1]].extend(examples.half())

@@ -36,7 +36,7 @@ class AdmmStep(NamedTuple):
 class Exposure(NamedTuple):
     """How linear light became the photo's values."""
 
-    seen: Weight = 1.0  # zero where a pixel says nothing
+    valid: Weight = 1.0  # zero where a pixel says nothing
     white: Tensor | None = None  # one where it is only a lower bound
     gamma: Tensor | None = None  # errors and edges count as they look through this curve
 
@@ -87,14 +87,14 @@ def deconvolve_admm(
 
     Past the borders nothing was seen.
     """
-    seen, white, gamma = exposure
+    valid, white, gamma = exposure
     slope = unit = torch.ones_like(blurred[..., :1, :1])
     if gamma is not None:  # in units of the typical slope, one schedule suits any exposure
         slope = tone_slope(blurred, gamma)
         unit = slope.log().mean(PLANE, keepdim=True).exp()
     periodic = extend_for_kernel(blurred * unit, kernel.shape[-2:])
     solve = ImageStep(periodic, kernel)
-    weights = pad_to((seen * (slope / unit).square()).expand_as(blurred), solve.shape)
+    weights = pad_to((valid * (slope / unit).square()).expand_as(blurred), solve.shape)
     white = None if white is None else pad_to(white, solve.shape)
 
     def data_split(step: AdmmStep, aim: Tensor) -> _Split:

@@ -47,6 +47,7 @@ def by_half_quadratic(
     *,
     inner_steps: int = 1,
     prior: Prior,
+    shrink: Shrink = keep_strong,
 ) -> Tensor:
     """Algorithm 3, where the prior's pixels enter the image step as a penalty.
 
@@ -58,7 +59,7 @@ def by_half_quadratic(
         target = prior(latent)  # Pᵀ(Z), (23)
         pinned = target != latent
         for penalty in penalties:
-            gradients = keep_strong(differences(latent), _ratio(weight, penalty))  # (24)
+            gradients = shrink(differences(latent), _ratio(weight, penalty))  # (24)
             pull = differences_adjoint(gradients)
             spectrum = solve.spectrum_at(penalty, rho)
             for _ in range(inner_steps):

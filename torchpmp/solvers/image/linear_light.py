@@ -17,7 +17,7 @@ from ...functional._photometry import (
     tone_slope,
 )
 from ...functional._resampling import enlarge, reduce
-from ..description import Description
+from ..measurement import Measurement
 from ..unrolling import Network
 from .admm import AdmmStep, Exposure, deconvolve_admm
 
@@ -32,7 +32,7 @@ class ChromaPlan(NamedTuple):
 
 
 def deconvolve_light(
-    photo: Description,
+    photo: Measurement,
     kernel: Tensor,
     steps: list[AdmmStep],
     chroma: ChromaPlan,
@@ -44,9 +44,9 @@ def deconvolve_light(
     assert gamma is not None
     light = to_light(values, gamma)
     grey, white = luma(light), photo.white
-    sharp = deconvolve_admm(grey, kernel, steps, Exposure(photo.seen, white, gamma), recompute)
+    sharp = deconvolve_admm(grey, kernel, steps, Exposure(photo.valid, white, gamma), recompute)
     # Turns an error in the light into one in the values, where it could be seen.
-    visible = tone_slope(grey, gamma) * photo.seen * (1 - white)
+    visible = tone_slope(grey, gamma) * photo.valid * (1 - white)
 
     if values.shape[1] == 1:
         restored = to_values(sharp, gamma)
@@ -88,7 +88,7 @@ def _colour(
 
 
 def _finished(
-    finish: Network, photo: Description, restored: Tensor, residual: Tensor, white: Tensor
+    finish: Network, photo: Measurement, restored: Tensor, residual: Tensor, white: Tensor
 ) -> Tensor:
     """A network takes out the ripples that a slightly wrong kernel leaves."""
     assert photo.gamma is not None

@@ -4,12 +4,13 @@ from torch import Tensor
 
 from ...functional import dark_channel, hard_threshold
 from ...functional._minima import dilate, locate_minima
+from ...functional._thresholds import reaches
 
 _MAX_HARD_THRESHOLD = 0.1
 
 
 def threshold_patch_minima(
-    latent: Tensor, patch_size: int, threshold: Tensor | float, soft: bool
+    latent: Tensor, patch_size: int, threshold: Tensor | float, soft: bool, temperature: float = 0
 ) -> Tensor:
     """Equations 12 to 14: I ∘ (1 − M) + Pᵀ(threshold(P(I)))."""
     pixels = latent.flatten(1)
@@ -19,8 +20,9 @@ def threshold_patch_minima(
         sparse = (minima - threshold).relu()
     else:
         # The patches' mean magnitude, held between λ and the ceiling.
-        mean = minima.detach().abs().mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
-        sparse = hard_threshold(minima, _at_least(mean, threshold))
+        depths = minima.abs()
+        mean = depths.detach().mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
+        sparse = minima * reaches(depths, _at_least(mean, threshold), temperature)
     return pixels.scatter(1, places, sparse).view_as(latent)
 
 

@@ -11,21 +11,20 @@ from ...functional._photometry import apply_gamma
 from ...functional._resampling import gaussian_kernel
 from ..unrolling import run_step
 
-_DISPLAY_GAMMA = 2.2
 _CLIP_SHARPNESS = 50
 _BRIGHT = 0.9
 _STEPS = 50
 
 
 def deconvolve_saturated(
-    blurred: Tensor, kernel: Tensor, smoothness: float, recompute: bool
+    blurred: Tensor, kernel: Tensor, gamma: Tensor, smoothness: float, recompute: bool
 ) -> Tensor:
     """Deconvolve in linear light, with a smooth clip in the model of the camera.
 
     Bright pixels cannot be recovered well. The others are updated only from data that no bright
     pixel reaches, so that its errors do not spread as ringing. Stopping early is what smooths.
     """
-    light = extend_for_kernel(apply_gamma(blurred, _DISPLAY_GAMMA), kernel.shape[-2:])
+    light = extend_for_kernel(apply_gamma(blurred, gamma), kernel.shape[-2:])
     shape = light.shape[-2:]
     seen = pad_to(torch.ones_like(blurred[:, :1]), shape)
     transfer = kernel_to_transfer(kernel, shape)
@@ -48,4 +47,4 @@ def deconvolve_saturated(
     latent = light
     for _ in range(max(round(_STEPS / smoothness), 1)):
         latent = run_step(advance, latent, recompute=recompute)
-    return apply_gamma(crop_like(latent, blurred), 1 / _DISPLAY_GAMMA)
+    return apply_gamma(crop_like(latent, blurred), 1 / gamma)

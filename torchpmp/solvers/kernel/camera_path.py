@@ -14,11 +14,11 @@ from ...functional._fourier import fast_size, from_spectrum, to_spectrum
 from ...functional._kernels import PLANE, centre_of_mass, fit_window, normalise
 from ...functional._resampling import offsets, translate
 
-_ROLL = 0.3  # of the window: the most that a roll moves the corners, each way
+_ROLL = 0.36  # of the window: the most that a roll moves the corners, each way
 _MOST_ANGLES = 12  # each way
 _ROUNDS, _STEPS = 4, 7
 _STRICTNESS = 8
-_SHARPENING = 1.07  # a path is a curve, and a few views alone would leave it smeared
+_SHARPENING = 1.1  # a path is a curve, and a few views alone would leave it smeared
 
 
 def fit_path(kernels: Tensor, places: Tensor, evidence: Tensor) -> Tensor:
@@ -58,6 +58,17 @@ def kernels_on_path(poses: Tensor, places: Tensor, size: int) -> Tensor:
     return normalise(fit_window(kernels, size, size))
 
 
+def roll_spread(poses: Tensor, size: int) -> Tensor:
+    """(B,): the standard deviation, in taps, of the roll's movement at the corners."""
+    shares, angles = poses.sum(PLANE), _angles(size, poses)
+    return ((angles - shares @ angles[:, None]).square() * shares).sum(1).sqrt()
+
+
+def _angles(size: int, like: Tensor) -> Tensor:
+    count = min(_reach(size), _MOST_ANGLES)
+    return offsets(2 * count + 1, like) * _reach(size) / count
+
+
 def _centred(kernels: Tensor) -> Tensor:
     """With their mass at the origin, the kernels of one path are in register."""
     return translate(kernels, *(-offset for offset in centre_of_mass(kernels))).relu()
@@ -74,8 +85,7 @@ def _reach(size: int) -> int:
 
 def _moves(places: Tensor, size: int, side: int) -> Tensor:
     """(cells, angles, side, side // 2 + 1): the transfer functions of linear interpolation."""
-    count = min(_reach(size), _MOST_ANGLES)
-    angles = offsets(2 * count + 1, places) * _reach(size) / count
+    angles = _angles(size, places)
     down, right = places[:, 1:] * angles, -places[:, :1] * angles
     taps = offsets(side, places).roll(-(side // 2))
     rows, columns = ((1 - (taps - shift[..., None]).abs()).relu() for shift in (down, right))

@@ -23,10 +23,14 @@ def first_edge_threshold(image: Tensor, count: float) -> Tensor:
     return weakest_kept.amin(1).clamp_min(_SMALLEST_THRESHOLD).view(-1, 1, 1, 1, 1)
 
 
-def select_edges(gradients: Tensor, threshold: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients that reach t times `gain`, and t, first relaxed until some do."""
+def select_edges(gradients: Tensor, threshold: Tensor, temperature: float = 0) -> Tensor:
+    """The gradients that reach the threshold."""
+    return gradients * reaches(squared_magnitude(gradients), threshold, temperature)
+
+
+def lowered_threshold(gradients: Tensor, threshold: Tensor, gain: Tensor) -> Tensor:
+    """t, lowered until some gradients reach t times `gain`."""
     strength = squared_magnitude(gradients.detach())
-    strongest = strength.amax((-2, -1), keepdim=True).clamp_min(_SMALLEST_THRESHOLD)
+    strongest = strength.detach().amax((-2, -1), keepdim=True).clamp_min(_SMALLEST_THRESHOLD)
     shortfall = (strongest / (threshold * gain.detach())).log() / math.log(_RELAXATION)
-    threshold = threshold * _RELAXATION ** shortfall.ceil().relu()
-    return gradients * reaches(strength, threshold * gain), threshold
+    return threshold * _RELAXATION ** shortfall.ceil().relu()

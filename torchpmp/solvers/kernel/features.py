@@ -25,25 +25,25 @@ def corrected(
     fitted: Tensor,
     previous: Tensor,
     step: KernelStep,
-    seen: Observation,
+    observed: Observation,
     refining: bool,
 ) -> Tensor:
     """The `fitted` kernel after the network's correction, at any scale."""
     if network is None:
         return fitted
-    features = step_features(fitted, previous, step, seen, refining)
+    features = step_features(fitted, previous, step, observed, refining)
     return features[:, :1] + network(features)
 
 
 def step_features(
-    fitted: Tensor, previous: Tensor, step: KernelStep, seen: Observation, refining: bool
+    fitted: Tensor, previous: Tensor, step: KernelStep, observed: Observation, refining: bool
 ) -> Tensor:
     """(B, FEATURES, n, n). First come the fitted and the previous kernel, with peaks of one."""
     size, grid = fitted.shape[-1], lag_grid(fitted.shape[-1])
     spectrum = to_spectrum(previous, grid)
     # The photo's spectrum dips where the true kernel's does, whatever the latent image shows.
     passed = relative_power(power(spectrum))
-    mismatch = (seen.gradient_power / passed).log()
+    mismatch = (observed.gradient_power / passed).log()
     responses = torch.cat((step.response, mismatch / 2, mismatch * passed.rsqrt()), 1)
     explained, dips = from_spectrum(spectrum * responses, grid)[..., :size, :size].split((1, 2), 1)
 
@@ -57,11 +57,18 @@ def step_features(
     (kernels, explained), peak = (shapes / peaks).split((2, 1), 1), peaks[:, 1:2]
     # The faint taps matter as much as the bright ones.
     lifted = (20 * torch.cat((kernels, unexplained / peak), 1)).asinh() / 3
-    support = energy.log().div(4).tanh()
-    # The plane of ones shows the network where its window ends.
-    flags = (torch.full_like(peak, flag) for flag in (refining, seen.scale == 1, 1))
-    planes = [value.expand_as(fitted) for value in (support, *flags)]
-    return torch.cat((kernels, lifted, explained, dips / peak, *planes), 1)
+    support, flags = energy.log().div(4).tanh().expand_as(fitted), observed.flags[int(refining)]
+    return torch.cat(
+        (
+            kernels,
+            lifted,
+            explained,
+            dips / peak,
+            support,
+            flags.expand(len(fitted), -1, size, size),
+        ),
+        1,
+    )
 
 
 def _total(taps: Tensor) -> Tensor:

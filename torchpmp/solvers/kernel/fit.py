@@ -9,7 +9,6 @@ from torch.nn.functional import avg_pool2d
 
 from ...functional import kernel_to_transfer, transfer_to_kernel
 from ...functional._closed_form import correlation_spectra
-from ...functional._differences import differences_power
 from ...functional._fourier import fast_size, from_spectrum, to_spectrum
 from ...functional._kernels import PLANE
 from ...functional._resampling import offsets
@@ -20,9 +19,10 @@ _FAINT = 0.05  # of the peak
 
 
 class KernelStep:
-    """Minimises ‖k ⊗ edges − ∇B‖² + γ ‖k‖² + smoothing · ‖∇k‖² over kernels of one size.
+    """Minimises ‖k ⊗ edges − ∇B‖² + γ ‖k‖² + a smoothing term, over kernels of one size.
 
     The spectra are those of the edges and of ∇B, padded with zeros to `shape` so that no lag wraps.
+    `smoothing` is a weight for each frequency of the kernel's `lag_grid`.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class KernelStep:
         auto, cross = correlation_spectra(edge_spectrum, blurred_spectrum)
         self._lags = transfer_to_kernel(auto, shape, (2 * size - 1,) * 2)
         grid = lag_grid(size)
-        self._penalty = weight + smoothing * differences_power(self._lags.new_empty(grid))
+        self._penalty = weight + smoothing
         self.response = kernel_to_transfer(self._lags, grid) + self._penalty
         self.target = transfer_to_kernel(cross, shape, (size, size))
         self.edge_energy = self._lags[..., size - 1 : size, size - 1 : size]

@@ -1,6 +1,5 @@
 """The blurred image as one level of the pyramid sees it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,16 +10,16 @@ from ..._settings import Settings
 from ...functional import transfer_to_kernel
 from ...functional._borders import convolve, crop_like, extend_for_kernel
 from ...functional._closed_form import ImageStep
-from ...functional._differences import inner_differences
+from ...functional._differences import differences_power, inner_differences
 from ...functional._fourier import power, to_spectrum
 from ...functional._kernels import PLANE
 from ...functional._minima import dilate
 from ...functional._photometry import apply_gamma, quantile, tone_slope
 from ...functional._resampling import gaussian_kernel, shrink
 from ...functional._thresholds import squared_magnitude
-from ..description import Description, repeated
 from ..image.admm import Exposure
-from .fit import smoothed
+from ..measurement import Measurement
+from .fit import lag_grid, smoothed
 
 _UNIT_AREA = 144**2
 _BRIGHT = 0.8
@@ -34,7 +33,6 @@ _RIM = 0.3  # of the kernel's size
 class Observation(NamedTuple):
     """What stays fixed through a level."""
 
-    scale: float
     image: Tensor
     periodic: Tensor
     image_step: ImageStep  # but for its kernel
@@ -43,9 +41,14 @@ class Observation(NamedTuple):
     usable: Tensor  # zero at the gradients that were clipped or not seen
     edge_weights: Tensor  # on the latent image's gradients
     noise: Tensor
-    area: float  # factor on the weights that keep a kernel smooth
+    area: Tensor  # factor on the weights that keep a kernel smooth
+    roughness: Tensor  # |F(∇)|² on the kernel's lag grid
+    speckle: Tensor  # that, weighted by the area and the noise, which speckles a kernel
+    # For the kernel network, without refinement and with it: whether that is so, whether this is
+    # the finest level, and ones, which show where the window ends.
+    flags: Tensor
     exposure: Exposure
-    ceiling: Tensor  # of the latent image: white, unless a tone curve may hide brighter lamps
+    bounds: tuple[Tensor, Tensor]  # black; and white, unless a tone curve may hide brighter lamps
 
     def inside(self, gradients: Tensor) -> Tensor:
         """The gradients that lie between two pixels of the image, and not in its extension."""
@@ -53,29 +56,33 @@ class Observation(NamedTuple):
 
 
 def observe(
-    photo: Description, scale: float, kernel_size: int, settings: Settings, copies: int = 1
+    photo: Measurement,
+    scale: float,
+    kernel_size: int,
+    settings: Settings,
+    members: Tensor | None = None,
 ) -> Observation:
     """Luma in linear light, under the photo's tone curve or the paper's gamma.
 
-    The batch comes `copies` times, for rival kernels.
+    `members` says for each kernel which photo it belongs to, if some have several.
     """
     assert photo.gamma is not None
     grey, gamma = photo.linear(), photo.gamma
     if settings.gamma != 1:
         grey, gamma = apply_gamma(photo.grey, settings.gamma), torch.ones_like(gamma)
     highlights = [photo.highlights()] if settings.skip_highlights else []
-    planes = shrink(torch.cat((grey, photo.seen, photo.white, *highlights), 1), scale)
-    image, seen, white = planes[:, :3].split(1, 1)
+    planes = shrink(torch.cat((grey, photo.valid, photo.white, *highlights), 1), scale)
+    image, valid, white = planes[:, :3].split(1, 1)
     nearby, surrounded, glare = _local_mean(planes[:, :3], kernel_size / 4, kernel_size).split(1, 1)
-    usable = seen * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
+    usable = valid * (3 * surrounded - 1.9).clamp(0, 1)  # a mask's edge is a border too
     if highlights:
         usable = usable * (1 - planes[:, 3:])
 
     noise, gain, weights = photo.noise, torch.ones_like(gamma), _at_gradients(usable)
     if settings.even_exposure:
-        gain, slope = _exposure_gain(image, seen), tone_slope(nearby, gamma)
-        noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image), gamma)
-        weights = weights * _at_gradients(slope / _mean(slope)) ** _SHADOW_WEIGHT
+        gain, slope = _exposure_gain(image, valid), tone_slope(nearby, gamma)
+        noise = noise.maximum(_GRAIN * photo.grain) * gain / tone_slope(_mean(image, valid), gamma)
+        weights = weights * _at_gradients(slope / _mean(slope, valid)) ** _SHADOW_WEIGHT
         # Clipping steepens the edges of a large light, so that they look unshaken.
         weights = weights / _at_gradients(1 + (gamma > 1) * (glare / _GLARE).square())
         image = image * gain
@@ -84,18 +91,25 @@ def observe(
 
     edge_weights = weights
     if settings.balance_edges:
-        weights = weights * _evened(gradients, kernel_size)
+        weights = weights * _evened(gradients, _at_gradients(valid), kernel_size)
         # Part of the blur of an edge near the border lies outside the photo.
         edge_weights = weights * interior(gradients, int(_RIM * kernel_size))
     spectrum = to_spectrum(gradients * weights, shape)
     # The latent image echoes the last kernel's faults in every pixel, so more pixels do not
     # average them out, and a fixed weight would let a large image's kernel break into beads.
-    area = max(image.shape[-2] * image.shape[-1] / _UNIT_AREA, 1)
+    area = (valid.sum(PLANE, keepdim=True) / _UNIT_AREA).clamp_min(1)
     lags = transfer_to_kernel(power(spectrum).sum(2), shape, (2 * kernel_size - 1,) * 2)
-    for_each = partial(repeated, times=copies)
-    periodic = for_each(periodic)
+    roughness = differences_power(image.new_empty(lag_grid(kernel_size)))
+
+    def for_each(part: Tensor) -> Tensor:
+        return part if members is None else part.index_select(0, members)
+
+    periodic, noise, area = for_each(periodic), for_each(noise * scale), for_each(area)
+    flags = image.new_ones(2, 1, 3, 1, 1)
+    flags[0, :, 0].zero_()
+    flags[:, :, 1].fill_(scale == 1)
+    ceiling = for_each(gain.where(gamma == 1, torch.inf))
     return Observation(
-        scale=scale,
         image=crop_like(periodic, image),
         periodic=periodic,
         image_step=ImageStep(periodic),
@@ -103,22 +117,25 @@ def observe(
         gradient_power=for_each(relative_power(smoothed(lags))),
         usable=_at_gradients(for_each(usable * (1 - dilate(white, 1)))),
         edge_weights=for_each(edge_weights),
-        noise=for_each(noise * scale),
+        noise=noise,
         area=area,
+        roughness=roughness,
+        speckle=area * (noise / 0.01).square() * roughness,
+        flags=flags,
         exposure=Exposure(*for_each(planes[:, 1:3]).split(1, 1)),
-        ceiling=for_each(gain.where(gamma == 1, torch.inf)),
+        bounds=(torch.zeros_like(ceiling), ceiling),
     )
 
 
 def relative_power(spectrum: Tensor) -> Tensor:
     """A power spectrum over its mean, and never near zero."""
-    return spectrum / (_mean(spectrum) + 1e-12) + _SPECTRUM_FLOOR
+    return spectrum / (spectrum.mean(PLANE, keepdim=True) + 1e-12) + _SPECTRUM_FLOOR
 
 
-def _exposure_gain(image: Tensor, seen: Tensor) -> Tensor:
+def _exposure_gain(image: Tensor, valid: Tensor) -> Tensor:
     """Brings the bright parts near white."""
     stride = max(min(image.shape[-2:]) // 64, 1)
-    bright = quantile(image[..., ::stride, ::stride], 0.99, seen[..., ::stride, ::stride] > 0.5)
+    bright = quantile(image[..., ::stride, ::stride], 0.99, valid[..., ::stride, ::stride] > 0.5)
     return (_BRIGHT / bright.clamp_min(0.02)).clamp_min(1)
 
 
@@ -126,8 +143,9 @@ def _local_mean(planes: Tensor, sigma: float, size: int) -> Tensor:
     return convolve(planes, gaussian_kernel(sigma, size, planes))
 
 
-def _mean(plane: Tensor) -> Tensor:
-    return plane.mean(PLANE, keepdim=True)
+def _mean(plane: Tensor, valid: Tensor) -> Tensor:
+    weights = valid + 1e-6
+    return (plane * weights).sum(PLANE, keepdim=True) / weights.sum(PLANE, keepdim=True)
 
 
 def _at_gradients(plane: Tensor) -> Tensor:
@@ -141,7 +159,7 @@ def interior(gradients: Tensor, rim: int) -> Tensor:
     return pad(gradients.new_ones(height - 2 * rim, width - 2 * rim), (rim,) * 4)
 
 
-def _evened(gradients: Tensor, kernel_size: int) -> Tensor:
+def _evened(gradients: Tensor, valid: Tensor, kernel_size: int) -> Tensor:
     """Weights that quieten the busiest places, so that no one structure decides the kernel."""
     energy = _local_mean(squared_magnitude(gradients), kernel_size / 2, 2 * kernel_size + 1).relu()
-    return (energy / (energy.mean(PLANE, keepdim=True) + 1e-12) + 0.5).rsqrt()
+    return (energy / (_mean(energy, valid) + 1e-12) + 0.5).rsqrt()

@@ -38,20 +38,26 @@ class RefinementGains(NamedTuple):
 
 
 def refine(
-    seen: Observation, gain: RefinementGains, network: KernelNetwork | None, kernel: Tensor
+    observed: Observation,
+    gain: RefinementGains,
+    network: KernelNetwork | None,
+    temperature: float,
+    kernel: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """A better kernel, and the latent image that it was fitted to."""
-    fitted, step, latent = _refit(seen, gain, kernel)
-    kernel = corrected(network, fitted, kernel, step, seen, refining=True)
-    return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE), latent
+    fitted, step, latent = _refit(observed, gain, kernel)
+    kernel = corrected(network, fitted, kernel, step, observed, refining=True)
+    return clean_up(kernel, 0.03 * gain.tap_threshold, _LIGHTEST_PIECE, temperature), latent
 
 
 def _refit(
-    seen: Observation, gain: RefinementGains, kernel: Tensor
+    observed: Observation, gain: RefinementGains, kernel: Tensor
 ) -> tuple[Tensor, KernelStep, Tensor]:
     """The kernel that fits the TV image for `kernel`; the step that found it; and that image."""
-    weight = 1e-3 * gain.tv_weight + 0.33 * gain.noise_weight * seen.noise
-    latent = deconvolve_admm(seen.image, kernel, plain_steps(weight, gain.penalty), seen.exposure)
+    weight = 1e-3 * gain.tv_weight + 0.33 * gain.noise_weight * observed.noise
+    latent = deconvolve_admm(
+        observed.image, kernel, plain_steps(weight, gain.penalty), observed.exposure
+    )
 
     # Weak gradients are mostly noise and ringing, so they fade out.
     gradients = inner_differences(latent)
@@ -59,31 +65,33 @@ def _refit(
     typical = gain.edge_threshold * strength.mean(PLANE, keepdim=True) + 1e-10
     edges = gradients * (strength / (strength + typical))
 
-    shape = seen.periodic.shape[-2:]
+    shape = observed.periodic.shape[-2:]
     edge_spectrum = to_spectrum(edges, shape)
-    target, scale = _completed(seen, edge_spectrum, kernel)
+    target, scale = _completed(observed, edge_spectrum, kernel)
     step = KernelStep(
         edge_spectrum,
         target,
         shape,
         kernel.shape[-1],
-        0.7 * seen.area * gain.kernel_weight,
-        0.7 * seen.area * gain.kernel_smoothing * (1 + (seen.noise / 0.02).square()),
+        0.7 * observed.area * gain.kernel_weight,
+        0.7 * gain.kernel_smoothing * (observed.area * observed.roughness + observed.speckle / 4),
     )
     fitted = step.sparse_from(scale * kernel, 2e-3 * gain.kernel_sparsity, _KERNEL_STEPS)
     return fitted, step, latent
 
 
-def _completed(seen: Observation, edge_spectrum: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+def _completed(
+    observed: Observation, edge_spectrum: Tensor, kernel: Tensor
+) -> tuple[Tensor, Tensor]:
     """F(∇B), with the kernel's own prediction near borders and highlights; and that one's scale.
 
     There the blur mixes in light that the latent image does not hold, so the data must not pull.
     """
-    shape, blurred = seen.periodic.shape[-2:], inner_differences(seen.image)
-    trusted = interior(blurred, kernel.shape[-1] // 2) * seen.usable
+    shape, blurred = observed.periodic.shape[-2:], inner_differences(observed.image)
+    trusted = interior(blurred, kernel.shape[-1] // 2) * observed.usable
 
     predicted_spectrum = edge_spectrum * kernel_to_transfer(kernel, shape)[:, None]
-    predicted = seen.inside(from_spectrum(predicted_spectrum, shape)) * trusted
+    predicted = observed.inside(from_spectrum(predicted_spectrum, shape)) * trusted
     scale = _total(predicted * blurred) / (_total(predicted.square()) + 1e-10)
     residual = torch.addcmul(blurred * trusted, scale, predicted, value=-1)
     return to_spectrum(residual, shape) + scale * predicted_spectrum, scale[:, 0]

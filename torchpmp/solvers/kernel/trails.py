@@ -9,7 +9,7 @@ from ...functional._kernels import normalise
 from ...functional._minima import dilate
 from ...functional._pieces import label_pieces
 from ...functional._resampling import offsets, positions, soften
-from ..description import Description
+from ..measurement import Measurement
 
 _THICKEST = 3  # pixels to each side of a trail's path
 _FAINTEST, _FAINTEST_SHARE = 0.025, 0.12  # of white, and of the brightest ridge nearby
@@ -18,12 +18,12 @@ _FEWEST_CELLS = 3
 
 
 @torch.no_grad()
-def trail_kernel(photo: Description, size: int) -> Tensor:
+def trail_kernel(photo: Measurement, size: int) -> Tensor:
     """(B, 1, size, size): of the thin bright pieces that fit, the one most like the others.
 
     A clipped trail has the right path and the wrong weights, so this is only a start.
     """
-    ridges = (photo.light - dilate(-dilate(-photo.light, _THICKEST), _THICKEST)) * photo.seen
+    ridges = (photo.light - dilate(-dilate(-photo.light, _THICKEST), _THICKEST)) * photo.valid
     strong = ridges > (_FAINTEST_SHARE * dilate(ridges, _THICKEST)).clamp_min(_FAINTEST)
     ridges = pad(ridges * strong, (0, ridges.shape[-1] % 2, 0, ridges.shape[-2] % 2))
     cells = max_pool2d(ridges, 2)  # pieces are found at half size, for a quarter of the cost

@@ -1,5 +1,6 @@
 """Where a deconvolution can be trusted, and under which tone curve."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,45 +8,26 @@ from torch import Tensor
 
 from ..._settings import Settings
 from ...functional._fields import reduce_field
-from ...functional._photometry import quantile
-from ...functional._resampling import enlarge, soften
-from ..description import Description, repeated, working_reduction
-from .probe import BLOCK, ERROR_FLOOR, Scorer, gain, overall, probe
-from .selection import likeliest, take, with_each_curve
+from ...functional._resampling import enlarge
+from ..measurement import Measurement, repeated, working_reduction
+from .probe import BLOCK, SMALLEST_SIDE, probe
+from .verdict import Scorer, overall
 
-_PIXELS_AT_FULL_SIZE = 300_000
-_SMALLEST_SIDE = 8
-_NEIGHBOURHOOD = 1.5  # blocks
-_CAUTION, _WIDEST_MARGIN = 7.0, 0.6
+DECIBELS = 10 / math.log(10)
+_PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
-_SHARP = 10 * ERROR_FLOOR
 
 
 class Assessment(NamedTuple):
-    """What the scorer expects of a deconvolution."""
+    """What the scorer expects of a deconvolution. See `Verdict` for the fields."""
 
     gamma: Tensor
-    errors: Tensor  # (B, 2, rows, columns): logarithms in blocks, restored and as it was
+    errors: Tensor
+    weights: Tensor
+    evidence: Tensor
+    sharpness: Tensor
     change: Tensor  # (B, 1, rows, columns): the logarithm of what restoring would change
     block: int  # in the photo's pixels
-
-    def gain(self) -> Tensor:
-        """(B,): by how much the logarithm of the error falls."""
-        return gain(self.errors)
-
-    def is_sharp(self) -> Tensor:
-        return overall(self.errors)[:, 1].exp() < _SHARP
-
-    def evidence(self) -> Tensor:
-        """For each block, positive if it should be restored.
-
-        The typical block counts too, so that a shaken photo's bare sky is not left noisy. A bold
-        change has more to lose, so it must promise more.
-        """
-        local = soften(self.errors.exp(), _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
-        typical, change = (quantile(x, 0.5, torch.ones_like(x)) for x in (local, self.change))
-        margin = (_CAUTION * (change / 2).exp()).clamp_max(_WIDEST_MARGIN)
-        return local + typical + typical.relu() - margin
 
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
@@ -53,15 +35,20 @@ class Assessment(NamedTuple):
         `trust` can overrule a veto, and gets the derivative of a sigmoid. It has no say elsewhere,
         since that derivative is against any result that overshoots, however much it gains.
         """
-        evidence = self.evidence()
-        trusted = evidence + trust
+        trusted = self.evidence + trust
         soft = (trusted / _SURROGATE_WIDTH).sigmoid()
-        return ((trusted > 0) + (soft - soft.detach())).masked_fill(evidence > 0, 1)
+        return ((trusted > 0) + (soft - soft.detach())).masked_fill(self.evidence > 0, 1)
 
-    def overall(self, shares: Tensor) -> Tensor:
+    def confidence(self, shares: Tensor) -> Tensor:
         """(B,): the share of the change that is kept. A bare or black block has little say."""
-        weights = (self.change / 2).exp()
+        weights = (self.change / 2).exp() * self.weights
         return (shares * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
+
+    def gain(self, shares: Tensor) -> Tensor:
+        """(B,): the gain in dB to expect from restoring these blocks."""
+        restored, kept = self.errors.split(1, 1)
+        errors = torch.cat((restored.where(shares > 0, kept), kept), 1)
+        return DECIBELS * overall(errors, self.weights).diff()[:, 0]
 
     def spread(self, shares: Tensor, like: Tensor) -> Tensor:
         """The blocks' shares for each pixel, fading from block to block."""
@@ -69,20 +56,30 @@ class Assessment(NamedTuple):
 
 
 @torch.no_grad()
-def assess(scorer: Scorer, photo: Description, field: Tensor, settings: Settings) -> Assessment:
-    """Probe the whole photo at a size that costs little, and at most the working one."""
+def assess(scorer: Scorer, photo: Measurement, field: Tensor, settings: Settings) -> Assessment:
+    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too."""
     height, width = photo.grey.shape[-2:]
-    if min(height, width) < _SMALLEST_SIDE:  # too small to show any blur
-        gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
-        errors = torch.cat((0 * gamma, 0 * gamma - 20), 1)
-        return Assessment(gamma, errors, 0 * gamma, max(height, width))
-    reduction = working_reduction(photo, max(field.shape[-2:]), settings)
-    factor = reduction * (1 if height * width <= _PIXELS_AT_FULL_SIZE * reduction**2 else 2)
-    trials = with_each_curve(photo.colourless().reduced(factor))
-    assert trials.gamma is not None
+    if min(height, width) < SMALLEST_SIDE:  # too small to show any blur
+        one = torch.ones_like(photo.noise)
+        gamma, errors = one if photo.gamma is None else photo.gamma, torch.cat((one, one), 1)
+        return Assessment(gamma, errors, one, -20 * one, one.flatten(), one, max(height, width))
+    factor = reduction = working_reduction(photo, max(field.shape[-2:]), settings)
+    while height * width > factor**2 * (
+        _MOST_PIXELS if factor > reduction else _PIXELS_AT_FULL_SIZE
+    ):
+        factor *= 2
+    trials = photo.colourless().reduced(factor).with_each_curve()
     curves = len(trials.grey) // len(field)
-    probed = probe(trials, repeated(reduce_field(field, factor), curves))
+    probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
-    best = likeliest(verdict.odds, trials)
-    gamma, errors, change = (take(x, best) for x in (trials.gamma, verdict.errors, probed.change()))
-    return Assessment(gamma, errors, change, BLOCK * factor)
+    assert trials.gamma is not None
+    gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
+    best = verdict.lead().argmax(0)
+    chosen = (take(options, best) for options in (gamma, *verdict[:4], change))
+    return Assessment(*chosen, BLOCK * factor)  # type: ignore[call-arg, arg-type]
+
+
+def take(options: Tensor, index: Tensor) -> Tensor:
+    """Of (options, B, ...), each image's own."""
+    index = index.view(1, -1, *[1] * (options.ndim - 2))
+    return options.gather(0, index.expand_as(options[:1]))[0]

@@ -1,6 +1,6 @@
 """What the scorer sees of a candidate: a quick deconvolution, and measures of it in blocks."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,16 +9,18 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ...functional._borders import convolve
 from ...functional._differences import differences_power
-from ...functional._fields import central_kernel
+from ...functional._fields import kernels_at
 from ...functional._fourier import fast_size, power, to_spectrum
 from ...functional._kernels import PLANE, core, spread
 from ...functional._photometry import to_values
-from ..description import Description
 from ..image.admm import Exposure, deconvolve_admm, plain_steps
+from ..kernel.spectrum import AGREEMENTS, spectral_agreement
+from ..measurement import Measurement
 from ..tiles import in_tiles
 
 BLOCK = 16
-MEASURES, TRAITS = 12, 10
+SMALLEST_SIDE = 8  # of a photo that can be probed
+MEASURES, TRAITS, CUES = 12, 10, AGREEMENTS + 4
 ERROR_FLOOR = 4e-5  # squared errors below this are not seen
 _STEPS = 5
 
@@ -29,69 +31,73 @@ class Probe(NamedTuple):
     planes: Tensor  # (B, 3, H, W): the values restored, as they were, and reblurred less those
     measures: Tensor  # (B, MEASURES, blocks down, blocks across)
     traits: Tensor  # (B, TRAITS): of the kernel, the curve and the noise
+    cues: Tensor  # (B, CUES): of the spectrum and the file
 
     def change(self) -> Tensor:
         """The logarithm of the squared change in each block."""
         return 3 * (self.measures[:, :1] - 3)
 
-
-class Verdict(NamedTuple):
-    """What the scorer makes of some rival probes for each of B photos."""
-
-    errors: Tensor  # (rivals · B, 2, rows, columns): logarithms, restored and as it was
-    odds: Tensor  # (rivals, rivals, B): the logarithm of the odds that the first beats the second
-
-
-# Probes, and the number of photos
-Scorer = Callable[[Probe, int], Verdict]
+    def weights(self) -> Tensor:
+        """Each block's share of the pixels that count."""
+        valid = self.measures[:, 9:10] + 1e-4
+        return valid / valid.sum(PLANE, keepdim=True)
 
 
 @torch.no_grad()
-def probe(photo: Description, field: Tensor) -> Probe:
+def probe(photo: Measurement, field: Tensor, finer: bool = False) -> Probe:
+    """`finer` says that the result will be seen at a larger size than this photo's."""
     planes = in_tiles(_undone, photo, field)
-    return Probe(planes, _measures(planes, photo), _traits(central_kernel(field), photo))
+    parts, kernels = _quarters(photo, field) if field.shape[1:3] != (1, 1) else (photo, field[:, 0])
+    traits, agreement = (
+        values.unflatten(0, (len(field), -1)).mean(1)
+        for values in (_traits(kernels, parts), spectral_agreement(parts, kernels))
+    )
+    cues = pad(torch.cat((agreement, photo.provenance.flatten(1)), 1), (0, 1), value=finer)
+    return Probe(planes, _measures(planes, photo), traits, cues)
+
+
+def joined_probes(probes: Sequence[Probe]) -> Probe:
+    return Probe(*map(torch.cat, zip(*probes)))
 
 
 def in_blocks(planes: Tensor) -> Tensor:
     return avg_pool2d(planes, BLOCK, ceil_mode=True)
 
 
-def overall(errors: Tensor) -> Tensor:
-    """From the logarithms of blocks' errors, that of the image's."""
-    return errors.exp().mean(PLANE).log()
+def _quarters(photo: Measurement, field: Tensor) -> tuple[Measurement, Tensor]:
+    height, width = (max(side // 2, SMALLEST_SIDE) for side in photo.grey.shape[-2:])
+    corners = torch.arange(4, device=field.device).expand(len(field), -1)
+    top = corners // 2 * (photo.grey.shape[-2] - height)
+    left = corners % 2 * (photo.grey.shape[-1] - width)
+    return photo.windows(top, left, (height, width)), kernels_at(field, 2, 2).flatten(0, 2)[:, None]
 
 
-def gain(errors: Tensor) -> Tensor:
-    """From a scorer's answer, by how much the logarithm of the image's error falls."""
-    return overall(errors).diff()[..., 0]
-
-
-def _undone(photo: Description, kernel: Tensor) -> Tensor:
+def _undone(photo: Measurement, kernel: Tensor) -> Tensor:
     assert photo.gamma is not None
     light = photo.linear()
     weight = 9e-4 + 0.22 * photo.noise * (1 + 50 * photo.noise)
     steps = plain_steps(weight, penalty_gain=0.7, count=_STEPS, floor=0.06, relaxation=1.7)
-    sharp = deconvolve_admm(light, kernel, steps, Exposure(photo.seen, photo.white, photo.gamma))
+    sharp = deconvolve_admm(light, kernel, steps, Exposure(photo.valid, photo.white, photo.gamma))
     lights = torch.cat((sharp, light, convolve(sharp, kernel)), 1)
     restored, blurred, reblurred = to_values(lights, photo.gamma).clamp(0, 1).split(1, 1)
     residual = reblurred - blurred
-    residual = (residual - photo.white * residual.relu()) * photo.seen
-    return torch.cat((blurred.lerp(restored, photo.seen), blurred, residual), 1)
+    residual = (residual - photo.white * residual.relu()) * photo.valid
+    return torch.cat((blurred.lerp(restored, photo.valid), blurred, residual), 1)
 
 
-def _measures(planes: Tensor, photo: Description) -> Tensor:
+def _measures(planes: Tensor, photo: Measurement) -> Tensor:
     """The first is the energy of the change, from which the scorer's answer is counted."""
     across, down = pad(planes.diff(1, -1), (0, 1)), pad(planes.diff(1, -2), (0, 0, 0, 1))
     edges = across.square() + down.square()
     restored, blurred, residual = planes.split(1, 1)
     energies = torch.cat(((restored - blurred).square(), residual.square(), edges), 1)
     sparsity = (edges[:, :2] + 1e-6).sqrt().sqrt()
-    plain = (blurred, photo.white, photo.seen, (restored == 0).to(planes.dtype), 30 * residual)
+    plain = (blurred, photo.white, photo.valid, (restored == 0).to(planes.dtype), 30 * residual)
     logs = (in_blocks(energies) + 2e-6).log() / 3 + 3, in_blocks(sparsity).log() * 2 + 4
     return torch.cat((*logs, in_blocks(torch.cat(plain, 1))), 1)
 
 
-def _traits(kernel: Tensor, photo: Description) -> Tensor:
+def _traits(kernel: Tensor, photo: Measurement) -> Tensor:
     assert photo.gamma is not None
     grid = kernel.new_empty([fast_size(max(side, 48)) for side in kernel.shape[-2:]])
     passed, roughness = power(to_spectrum(kernel, grid.shape)), differences_power(grid)

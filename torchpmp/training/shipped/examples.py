@@ -1,187 +1,216 @@
-"""Examples for the scorer: probes of right and wrong kernels, with the errors that they lead to."""
+"""Examples for the scorer: probes of rival kernels, with the errors that they really lead to."""
 
+import math
 import random
-from collections.abc import Callable
-from itertools import cycle, product
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
-from ..._presets import preset_settings
 from ...functional._alignment import align
 from ...functional._fields import reduce_field
-from ...functional._kernels import centre, fit_window, identity_like
-from ...functional._photometry import luma, noise_level, to_values
-from ...solvers.coarse_to_fine import (
-    TRIAL_REDUCTION,
-    Parts,
-    coarse_to_fine,
-    last,
-    run_starts,
-    trial_levels,
-)
-from ...solvers.description import Description, describe
-from ...solvers.scoring.probe import ERROR_FLOOR, in_blocks, probe
-from ...solvers.scoring.selection import CURVES, with_each_curve
+from ...functional._fourier import from_spectrum, power, to_spectrum
+from ...functional._kernels import centre, disc_kernels, identity_like, line_kernels, normalise
+from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
+from ...functional._resampling import offsets, zoom
+from ...nn import Deconvolver, PMPDeblur
+from ...nn._delegation import Preprocessed, call_part
+from ...solvers.coarse_to_fine import Estimate
+from ...solvers.measurement import CURVES, Measurement, measure
+from ...solvers.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
+from ...solvers.search.fields import rough_field
+from ...solvers.search.kernels import best_octaves, octave_trial, search_window
+from ...solvers.search.views import octaves, window_for
 from ..simulation.damage import damaged
-from ..simulation.photos import Shot, random_shots
-from ..simulation.scenes import clouds, normal
+from ..simulation.everyday import KINDS, everyday_shot
+from ..simulation.photos import Shot
 from ..simulation.shake import shake_kernels
 
-_PHOTOS = 4
-_FILLS = (1.8, 1.3, 1.15, 1, 1, 0.8, 0.6, 0.4, 0.25)  # how much of the window the shake may take
-_REACH = 4  # pixels by which a result may be shifted
+_REACH = 5  # pixels by which a result may be shifted
+_MIX = [*KINDS, "day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
+_MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft"]
+_MIX.remove("twist")
 
 
-# A photo and its kernels -> the final image
-Restore = Callable[[Description, Tensor], Tensor]
-# Kernels for the photos, and the gamma to probe them under
-Candidates = list[tuple[Tensor, float]]
+class Contest(NamedTuple):
+    """The rivals for one view. Each field but the last has them as its first axis."""
 
-
-class Examples(NamedTuple):
-    """Each field is (photos, candidates, ...)."""
-
-    planes: Tensor
-    measures: Tensor
-    traits: Tensor
+    probe: Probe
     errors: Tensor
     right_curve: Tensor
+    still: bool  # whether the view shows no blur to undo
 
 
-class Source(NamedTuple):
-    """A way to get candidates, and the photos that it suits."""
-
-    candidates: Callable[[Description, Shot, int, Parts, random.Random], Candidates]
-    shapes: tuple[tuple[int, int, int], ...]  # the photo's side, the window, and the reduction
-    still: float
-    steady: bool = False  # whether a part of each photo is left sharp, around a subject that moved
+class Judges(NamedTuple):
+    layer: PMPDeblur  # whose search proposes, and whose deconvolver labels finished kernels
+    quick: Deconvolver  # labels a trial's kernels, which no user will see
 
 
-def _first_starts(
-    photo: Description, shot: Shot, size: int, parts: Parts, dice: random.Random
-) -> Candidates:
-    """The rivals at half size, and a kernel near the truth to hold them against."""
-    parts = parts.changed(starts=1, alternations=dice.choice((4, 5)))
-    levels, _ = trial_levels(parts.plan(size))
-    rivals = last(run_starts(photo, levels, parts)).kernel.split(_PHOTOS)
-    near = torch.stack([damaged(each, dice.uniform(0.3, 1.3), dice) for each in shot.kernel.cpu()])
-    near = reduce_field(near.to(shot.kernel.device), TRIAL_REDUCTION)
-    return [*zip(rivals, cycle(CURVES)), (near, dice.choice(CURVES))]
+class _Case(NamedTuple):
+    photo: Measurement
+    truth: Measurement
+    shot: Shot
+
+    @property
+    def still(self) -> bool:
+        return torch.equal(self.shot.sharp, self.shot.blurred)
 
 
-def _final_kernels(
-    photo: Description, _: Shot, size: int, parts: Parts, dice: random.Random
-) -> Candidates:
-    """The run under each curve, and one of them under the other curve too."""
-    parts = parts.changed(starts=1, light_trails=False, alternations=4)
-    found = last(coarse_to_fine(with_each_curve(photo), parts.plan(size), parts)).kernel
-    runs, crossed = found.split(_PHOTOS), dice.randrange(2)
-    return [*zip(runs, CURVES), (runs[crossed], CURVES[1 - crossed])]
+def _from_the_search(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+    """The rivals at each octave, and then the finalists, in the window that the search chose."""
+    kind, side = dice.choice(_MIX), dice.choice((160, 208, 224, 256, 256, 288, 320, 384))
+    case, scorer = _case(kind, photos, side, judges, dice), judges.layer.scorer
+    steps: list[Estimate] = []
+    solver = judges.layer.estimator.parts(case.photo.grey).changed(fall_back=False)
+    views, rivals, reduction = octave_trial(case.photo, solver, scorer)
+    truths = octaves(case.truth)[0].photo
+    for view, octave in enumerate(views.octave.int().tolist()):
+        shape = [math.ceil(length / octave) + BLOCK for length in case.photo.grey.shape[-2:]]
+        photo, truth = (_cropped(x.pick([view]), shape) for x in (views.photo, truths))
+        photo, truth = _reduced(photo, truth, reduction)
+        kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
+        errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
+        unseen = octave > 1 and bool(errors[:, 1].exp().mean() < 1.5 * ERROR_FLOOR)
+        yield _contest(case, probe(photo.under(*gammas), kernels[:, None]), errors, gammas, unseen)
+
+    finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
+    size = window_for(float(span), case.photo)
+    search_window(case.photo, size, solver._replace(callback=steps.append), scorer, finalists)
+    if steps[-1].kernel.shape == (len(CURVES), 1, size, size):
+        yield from _finished(case, judges, steps[-1].kernel[:, None], list(CURVES))
 
 
-def _damaged_truths(
-    _: Description, shot: Shot, size: int, __: Parts, dice: random.Random
-) -> Candidates:
-    true = shot.kernel.cpu()
-    other = shake_kernels(_PHOTOS, true.shape[-1], seed=dice.getrandbits(62))
-    wrong = torch.lerp(true, dice.choice((other, identity_like(true))), dice.choice((0.3, 0.6, 1)))
-    pairs = (true, dice.random()), (dice.choice((true, wrong)), dice.uniform(0.5, 2.5))
-    kernels = [
-        torch.stack([damaged(each, severity, dice) for each in kernels]).to(shot.kernel.device)
-        for kernels, severity in pairs
-    ]
-    return list(product(kernels, CURVES))
+def _from_the_truth(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+    """The true kernel with an estimate's errors, under each curve, and a wrong answer or two."""
+    kind, side = dice.choice(_MIX), dice.choice((96, 128, 128, 160, 192, 256))
+    case = _case(kind, photos, side, judges, dice)
+    true = case.shot.kernel.cpu()
+    true = pad(
+        true,
+        [max(min(dice.randint(1, 8), (min(case.photo.grey.shape[-2:]) - true.shape[-1]) // 2), 0)]
+        * 4,
+    )
+    near = _wrong(case, true, dice) if true.max() == 1 else damaged(true, dice.random() ** 2, dice)
+    kernels = torch.stack((near, near, _wrong(case, true, dice))).to(case.photo.grey.device)
+    yield from _finished(case, judges, centre(kernels, 0)[:, None], [*CURVES, dice.choice(CURVES)])
 
 
-SOURCES = {
-    "subjects": Source(
-        _damaged_truths, ((128, 17, 1), (144, 25, 1), (160, 31, 1), (256, 41, 2)), 0, True
-    ),
-    "starts": Source(
-        _first_starts,
-        ((192, 25, 2), (256, 33, 2), (320, 27, 2), (320, 71, 2), (400, 33, 2), (416, 51, 2)),
-        0.15,
-    ),
-    "finals": Source(
-        _final_kernels,
-        ((64, 9, 1), (112, 13, 1), (160, 21, 1), (208, 27, 1), (256, 15, 2), (288, 27, 2)),
-        0.35,
-    ),
-    "damaged": Source(
-        _damaged_truths,
-        ((64, 13, 1), (112, 21, 1), (128, 31, 1), (160, 41, 1), (192, 41, 2), (256, 61, 2)),
-        0.1,
-    ),
-}
+def _from_fields(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+    """A trial's field against one kernel, at half size."""
+    kind = dice.choice(("roll", "roll", "roll", "twist", "twist", "twist", "day", "part", "soft"))
+    case, scorer = (
+        _case(kind, photos, dice.choice((512, 576)), judges, dice, 33),
+        judges.layer.scorer,
+    )
+    gamma = float(case.shot.gamma)
+    kernel = damaged(case.shot.kernel.cpu(), dice.random(), dice)[None].to(case.photo.grey.device)
+    solver = judges.layer.estimator.parts(kernel)
+    _, field = rough_field(case.photo.under(gamma), kernel, 1, solver, scorer)
+    photo, truth = _reduced(case.photo, case.truth, 2)
+    rivals = field, reduce_field(kernel, 2)[:, None]
+    errors = torch.cat([_errors(judges.quick, photo, truth, each, [gamma]) for each in rivals])
+    probes = joined_probes([probe(photo.under(gamma), each) for each in rivals])
+    yield _contest(case, probes, errors, [gamma] * 2)
+
+
+Source = Callable[[Judges, list[Path], random.Random], Iterator[Contest]]
+SOURCES: tuple[Source, ...] = (*(_from_the_search, _from_the_truth) * 10, _from_fields)
 
 
 @torch.no_grad()
-def draw_examples(
-    name: str, seed: int, photos: list[Path], parts: Parts, restore: Restore
-) -> Examples:
-    """The candidates of a few photos, probed."""
-    source, dice = SOURCES[name], random.Random(f"{name}/{seed}")
-    side, size, factor = dice.choice(source.shapes)
-    shake = min(max(int(dice.choice(_FILLS) * size), 5), side // 3) | 1
-    noise = dice.choice(((0.0007, 0.02),) * 3 + ((0.004, 0.065),))
-    device, seed = parts.gains.penalty.device, dice.getrandbits(62)
-    shot = random_shots(
-        photos,
-        side,
-        shake,
-        _PHOTOS,
-        seed,
-        device,
-        noise=noise,
-        still=source.still,
-        roll=0.25,
-        clipping=0.5,
-        gamma=0.65,
-    )
-    if source.steady:
-        parts_of = [
-            (30 * (clouds(side, 2, dice) + dice.uniform(-0.7, 1.2))).sigmoid() for _ in shot.sharp
-        ]
-        steady, grain = torch.stack(parts_of).to(device), normal(dice, *shot.sharp.shape).to(device)
-        plain = (shot.sharp + noise_level(luma(shot.blurred)) * 1.4 * grain).clamp(0, 1)
-        shot = shot._replace(
-            blurred=shot.blurred.lerp(plain, steady), sharp=shot.sharp.lerp(plain, steady)
-        )
-    if dice.random() < 0.08:
-        ink, colour = (part.to(device) for part in stamp(side, dice))
-        shot = shot._replace(
-            blurred=shot.blurred.lerp(colour, ink), sharp=shot.sharp.lerp(colour, ink)
-        )
+def draw_contests(seed: int, photos: list[Path], judges: Judges) -> list[Contest]:
+    """Those of one photo."""
+    return list(SOURCES[seed % len(SOURCES)](judges, photos, random.Random(f"contests/{seed}")))
 
-    settings = preset_settings("default").override({"value_range": (0, 1)})
-    photo, truth = (describe(image, settings).colourless() for image in shot[:2])
-    # A lamp is still white in a smaller copy.
-    truth = truth._replace(
-        **{part: getattr(truth, part) + (factor**2 - 1) * truth.white for part in ("grey", "light")}
-    )
-    kernels, gammas = zip(*source.candidates(photo, shot, size, parts, dice))
-    if name != "starts":  # those are at half size already
-        kernels = tuple(reduce_field(kernel, factor) for kernel in kernels)
-    window = max(kernel.shape[-1] for kernel in kernels)
-    candidates = centre(torch.cat([fit_window(kernel, window, window) for kernel in kernels]), 0)
-    photo, truth = (each.reduced(factor).under(*gammas) for each in (photo, truth))
-    probed = probe(photo, candidates[:, None])
 
-    # The errors are those of the real solver, which is far better than the probe's.
+def _wrong(case: _Case, true: Tensor, dice: random.Random) -> Tensor:
+    """The scene's own period, a kernel that is cut, too wide or half undone, or any other."""
+    size, sort = true.shape[-1], dice.randrange(7 if true.max() < 1 else 4)
+    reach = torch.tensor([dice.uniform(0.1, 0.8) * size])
+    if sort == 0:
+        gradients = case.photo.grey.diff(dim=-1)[..., 1:, :] + case.photo.grey.diff(dim=-2)[..., 1:]
+        echoes = from_spectrum(power(to_spectrum(gradients)) + 0j, gradients.shape[-2:])[0].cpu()
+        lags = offsets(size, true).long()
+        wrong = echoes[:, lags % echoes.shape[1]][..., lags % echoes.shape[2]].relu() ** 2
+    elif sort == 1:
+        wrong = shake_kernels(1, size, seed=dice.getrandbits(62))[0]
+    elif sort == 2:
+        wrong = line_kernels(reach, torch.tensor([dice.uniform(0, math.pi)]), size)[0]
+    elif sort == 3:
+        wrong = disc_kernels(reach / 3, size)[0]
+    elif sort == 4:
+        wrong = true * (offsets(size, true) * dice.choice((-1, 1)) < dice.uniform(0, size / 6))
+    elif sort == 5:
+        wrong = zoom(true, dice.choice((0.6, 0.8, 1.25, 1.6)), size)
+    else:
+        wrong = true.lerp(identity_like(true), dice.uniform(0.1, 0.7))
+    return damaged(normalise(wrong), dice.uniform(0, 1.5), dice)
+
+
+def _case(
+    kind: str, photos: list[Path], side: int, judges: Judges, dice: random.Random, size: int = 0
+) -> _Case:
+    shot = everyday_shot(kind, photos, side, f"scorer/{dice.getrandbits(62)}", size)
+    shot = Shot(*(part.to(next(judges.layer.scorer.buffers()).device) for part in shot))
+    photo = measure(shot.blurred[None], judges.layer.settings).colourless()
+    sharp = (shot.sharp[None] - photo.black) / photo.span
+    grey, light = luma(sharp), luma(to_light(sharp, CAMERA_GAMMA))
+    return _Case(photo, photo._replace(image=grey, grey=grey, light=light), shot)
+
+
+def _finished(
+    case: _Case, judges: Judges, fields: Tensor, gammas: list[float]
+) -> Iterator[Contest]:
+    """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
+    errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
+    photo = case.photo.under(*gammas)
+    yield _contest(case, probe(photo, fields), errors, gammas)
+    if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
+        halved = probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
+        yield _contest(case, halved, avg_pool2d(errors.exp(), 2, ceil_mode=True).log(), gammas)
+
+
+def _contest(
+    case: _Case, probed: Probe, errors: Tensor, gammas: list[float], unseen: bool = False
+) -> Contest:
+    right = (torch.tensor(gammas) > 1) == bool(case.shot.gamma > 1)
+    kept = Probe(*(part.cpu() for part in probed._replace(planes=probed.planes.half())))
+    return Contest(kept, errors.cpu(), right, case.still or unseen)
+
+
+def _cropped(photo: Measurement, shape: list[int]) -> Measurement:
+    return photo.each_plane(lambda plane: plane[..., : shape[0], : shape[1]])
+
+
+def _reduced(photo: Measurement, truth: Measurement, factor: int) -> tuple[Measurement, ...]:
+    """A lamp is still white in a smaller copy."""
+    surplus = (factor**2 - 1) * (truth.grey > 0.98) * (truth.grey > photo.grey + 0.02)
+    truth = truth._replace(grey=truth.grey + surplus, light=truth.light + surplus)
+    return photo.reduced(factor), truth.reduced(factor)
+
+
+def _errors(
+    deconvolver: torch.nn.Module,
+    photo: Measurement,
+    truth: Measurement,
+    fields: Tensor,
+    gammas: list[float],
+) -> Tensor:
+    """(rivals, 2, rows, columns): the logarithms of the blocks' errors, restored and as they were."""
+    photo, truth = photo.under(*gammas), truth.under(*gammas)
     assert photo.gamma is not None
+    assert isinstance(deconvolver, Deconvolver)
     sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
-    restored = restore(photo._replace(image=blurred), candidates).clamp(0, 1)
-    errors = torch.cat([_block_errors(image, sharp) for image in (restored, blurred)], 1)
-    right = (photo.gamma == shot.gamma.repeat(len(kernels), 1, 1, 1)).flatten()
-    fields = probed.planes.half(), probed.measures, probed.traits, errors, right
-    return Examples(*(each.unflatten(0, (-1, _PHOTOS)).transpose(0, 1).cpu() for each in fields))
-
-
-def _block_errors(image: Tensor, sharp: Tensor) -> Tensor:
-    moved, target = align(image, sharp, _REACH + 1, _REACH)
-    errors = pad((moved - target).square(), (_REACH + 1,) * 4, "replicate")
-    return (in_blocks(errors) + ERROR_FLOOR).log()
+    photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.span + 1)
+    given = Preprocessed(blurred, None, deconvolver.settings, photo)
+    restored = call_part(deconvolver, Deconvolver, given, fields).clamp(0, 1)
+    errors = []
+    for image in (restored, blurred):
+        moved, target = align(image, sharp, _REACH + 1, _REACH)
+        squares = pad((moved - target).square(), (_REACH + 1,) * 4, "replicate") * photo.valid
+        sums, counts = (avg_pool2d(x, BLOCK, ceil_mode=True) for x in (squares, photo.valid))
+        errors.append((sums / (counts + 1e-3) + ERROR_FLOOR).log())
+    return torch.cat(errors, 1)

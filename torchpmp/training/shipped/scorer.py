@@ -1,6 +1,5 @@
-"""Fitting the scorer to examples."""
+"""Fitting the scorer to contests, and calibrating its decisions on held-out ones."""
 
-import math
 import random
 from collections.abc import Iterator
 
@@ -8,65 +7,130 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss, softplus
 
+from ...nn._network import FILTER_SCALE
 from ...nn._scorer import ScoringNetwork
-from ...solvers.scoring.probe import Probe, Verdict, gain, overall
-from ...solvers.scoring.selection import likeliest
-from .examples import Examples
+from ...solvers.scoring.fall_back import DECIBELS
+from ...solvers.scoring.probe import Probe
+from ...solvers.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
+from .examples import Contest
 
-_HELD_OUT = 0.06
-_OUTPUTS = ("last", "odds", "extent")
-_PIXELS_A_STEP = 180_000
-_DECIBELS = 10 / math.log(10)
+_OUTPUTS = ("last", "odds", "extent", "cue_odds", "decisions")
+_PIXELS_A_STEP = 400_000
 _HOPELESS = 1.2
 _RIVALS = 4
 _RIGHT_CURVE = 0.2  # added to a gain: the true curve pays off again at the finer levels
 _CLOSE_CALL = 0.08
+_HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
+_FALSE_SHARPNESS = 12.0  # the cost of calling a shaken photo sharp, over that of the reverse
+_MISTAKE, _MISTAKES_WEIGHT = 0.7, 2.0  # contests that lose so many dB are drawn so much more often
+_ROUNDS = 3
 
 
 def fit_scorer(
-    scorer: ScoringNetwork, examples: list[Examples], steps: int, rate: float, device: torch.device
-) -> Iterator[tuple[int, float, str | None]]:
-    """After each step its number, its loss, and now and then a report on held-out examples."""
-    dice = random.Random(0)
-    examples = dice.sample(examples, len(examples))
-    held = max(round(_HELD_OUT * len(examples)), 1)
-    optimisers = optimisers_for(dict(scorer.named_parameters()), lambda name: name not in _OUTPUTS)
+    scorer: ScoringNetwork, contests: list[Contest], held: list[Contest], steps: int, rate: float
+) -> Iterator[tuple[int, str | None]]:
+    """After each step its number, and after each round a report on the `held` contests.
+
+    Each round starts by mining the contests that the scorer still gets wrong.
+    """
+    dice, learning = random.Random(0), dict(scorer.named_parameters())
+    learning.pop("margins").requires_grad_(False).zero_()
+    optimisers = optimisers_for(learning, lambda name: name not in _OUTPUTS)
+    ends = {steps * (index + 1) // _ROUNDS for index in range(_ROUNDS)}
+    chances = torch.ones(len(contests))
     for step in range(1, steps + 1):
         losses, pixels = [], 0
-        while pixels < _PIXELS_A_STEP:
-            batch = _varied(dice.choice(examples[held:] or examples), dice)
-            losses.append(_loss(*_judged(scorer, batch, device)))
-            pixels += batch.planes[:, :, 0].numel() + 20_000
-        loss = torch.stack(losses).mean()
-        descend(loss, optimisers, rate, step / (steps + 1))
-        due = step % 2000 == 0 or step == steps
-        yield step, loss.item(), _report(scorer, examples[:held], device) if due else None
+        for contest in dice.choices(contests, chances.tolist(), k=12):
+            if pixels < _PIXELS_A_STEP:
+                contest = _varied(contest, dice)
+                losses.append(_loss(contest, *_judged(scorer, contest)))
+                pixels += contest.probe.planes[:, 0].numel() + 30_000
+        descend(torch.stack(losses).mean(), optimisers, rate, step / (steps + 1))
+        if step == steps:
+            calibrate(scorer, held)
+        elif step in ends:
+            most, _, got = _outcomes(scorer, contests).T[:3]
+            chances = 1 + (_MISTAKES_WEIGHT - 1) * (most.relu() - got > _MISTAKE)
+        yield step, report(scorer, held) if step in ends else None
 
 
-def _varied(batch: Examples, dice: random.Random) -> Examples:
-    """Two of the photos, each with a few of its candidates, turned and mirrored."""
-    photos, candidates = (
-        dice.sample(range(count), min(count, most))
-        for count, most in zip(batch.planes.shape, (2, _RIVALS))
+@torch.no_grad()
+def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
+    """Set the two margins where they cost least."""
+    margins, tried = scorer.get_parameter("margins").zero_(), torch.linspace(-3, 5, 33)
+    costs = []
+    for contest in held:
+        verdict, true = _judged(scorer, contest)
+        best = verdict.lead().argmax()
+        shares = (4 * (verdict.evidence[best].cpu() - tried.view(-1, 1, 1, 1))).sigmoid()
+        gains = _blended(true.errors[best].cpu(), verdict.weights[best].cpu(), shares)
+        sharp = (2 * (verdict.sharpness[best].cpu() - tried)).sigmoid()
+        missed = _FALSE_SHARPNESS * sharp * true.gain().max().clamp(0, 0.5).cpu() * 2
+        costs.append(
+            torch.stack(
+                ((_HARM - 1) * (-gains).relu() - gains, 1 - sharp if contest.still else missed)
+            )
+        )
+    best_margins = tried[torch.stack(costs).mean(0).argmin(1)]
+    margins.copy_(best_margins[:, None] * FILTER_SCALE)
+
+
+def report(scorer: ScoringNetwork, held: list[Contest]) -> str:
+    most, chosen, got, wrong_curve, sharp, still = _outcomes(scorer, held).T
+    useful = most > 1
+    return (
+        f"held out, choosing loses {(most.relu() - chosen.relu()).mean():.2f} dB and falling back "
+        f"{(chosen.relu() - got).mean():.2f} dB; {(got < -0.5).float().mean():.1%} are harmed, and "
+        f"{wrong_curve[useful].mean():.0%} get the wrong curve; {sharp[still > 0].mean():.0%} of the "
+        f"sharp and {sharp[useful].mean():.1%} of the shaken are called sharp"
     )
-    planes, measures, traits, errors, right = (part[photos][:, candidates] for part in batch)
+
+
+@torch.no_grad()
+def _outcomes(scorer: ScoringNetwork, contests: list[Contest]) -> Tensor:
+    """For each, in dB: the best gain, the winner's, and that after the fall-back. Then flags."""
+    rows = []
+    for contest in contests:
+        verdict, true = _judged(scorer, contest)
+        best, gains = int(verdict.lead().argmax()), true.gain()
+        got = _blended(
+            true.errors[best], verdict.weights[best], verdict.evidence[best].gt(0).float()
+        )
+        flags = not contest.right_curve[best], bool(verdict.sharpness[best] > 0), contest.still
+        rows.append([*(DECIBELS * float(x) for x in (gains.max(), gains[best], got)), *flags])
+    return torch.tensor(rows)
+
+
+def _blended(errors: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
+    """The gain if these shares of the blocks are restored."""
+    restored, kept = errors.exp().split(1, -3)
+    return (overall(kept.log(), weights) - overall(kept.lerp(restored, shares).log(), weights))[
+        ..., 0
+    ]
+
+
+def _varied(contest: Contest, dice: random.Random) -> Contest:
+    """A few of the rivals, turned and mirrored."""
+    count = len(contest.errors)
+    rivals = dice.sample(range(count), min(count, _RIVALS))
+    planes, measures, traits, cues, errors, right = (
+        part[rivals] for part in (*contest.probe, contest.errors, contest.right_curve)
+    )
     turns, mirrored = dice.randrange(4), [-1] * dice.randrange(2)
     planes, measures, errors = (
-        x.rot90(turns, (3, 4)).flip(mirrored) for x in (planes, measures, errors)
+        x.rot90(turns, (2, 3)).flip(mirrored) for x in (planes, measures, errors)
     )
-    return Examples(planes, measures, traits, errors, right)
+    return Contest(Probe(planes, measures, traits, cues), errors, right, contest.still)
 
 
-def _judged(
-    scorer: ScoringNetwork, batch: Examples, device: torch.device
-) -> tuple[Verdict, Verdict]:
-    """The scorer's verdict and the right one, with errors as (rivals, photos, ...)."""
-    *probe, errors, right = (part.transpose(0, 1).to(device, torch.float32) for part in batch)
-    verdict = scorer(Probe(*(part.flatten(0, 1) for part in probe)), len(batch.planes))
-    worth = _tempered(gain(errors)) + _RIGHT_CURVE * right
-    true = Verdict(errors, (worth[:, None] - worth) / _CLOSE_CALL)
-    return verdict._replace(errors=verdict.errors.view_as(errors)), true
+def _judged(scorer: ScoringNetwork, contest: Contest) -> tuple[Verdict, Verdict]:
+    """The scorer's verdict and the right one."""
+    like = scorer.get_parameter("last")
+    verdict = scorer(Probe(*(part.to(like) for part in contest.probe)), 1)
+    true = verdict._replace(errors=contest.errors.to(like)[:, None])
+    worth = _tempered(true.gain()) + _RIGHT_CURVE * contest.right_curve.to(like)[:, None]
+    return verdict, true._replace(odds=(worth[..., None] - worth.T) / _CLOSE_CALL)
 
 
 def _tempered(gains: Tensor) -> Tensor:
@@ -74,39 +138,34 @@ def _tempered(gains: Tensor) -> Tensor:
     return softplus(gains + _HOPELESS, 3) - _HOPELESS
 
 
-def _loss(verdict: Verdict, true: Verdict) -> Tensor:
-    """Blocks teach what an error looks like. The fall-back and the choices count most."""
-    expected, actual = _tempered(gain(verdict.errors)), _tempered(gain(true.errors))
+def _loss(contest: Contest, verdict: Verdict, true: Verdict) -> Tensor:
+    """Blocks teach what an error looks like. The choices count most, each by what is at stake."""
+    expected, actual, weights = _tempered(verdict.gain()), _tempered(true.gain()), verdict.weights
     blocks, gains = verdict.errors - true.errors, expected - actual
-    terms = (
-        (1.0, blocks),
-        (0.5, blocks.diff(dim=2)),
-        (0.5, overall(verdict.errors) - overall(true.errors)),
-        (2.0, gains),
-        (1.5, gains - gains.mean(0)),
-    )
-    errors = [weight * smooth_l1_loss(x, 0 * x.detach(), beta=0.15) for weight, x in terms]
-    # A wrong decision costs as much as was at stake.
-    wrong_sign = softplus(-gain(verdict.errors) * actual.sign() / 0.2) * actual.abs()
-    stakes = true.odds.abs().clamp(1, 4) * (actual[:, None].maximum(actual) > 0)
-    wrong_choice = binary_cross_entropy_with_logits(verdict.odds, true.odds.sigmoid(), stakes)
-    return torch.stack(errors).sum() + wrong_sign.mean() + 1.5 * wrong_choice
 
+    def distance(x: Tensor) -> Tensor:
+        return smooth_l1_loss(x, torch.zeros_like(x), beta=0.15, reduction="none")
 
-@torch.no_grad()
-def _report(scorer: ScoringNetwork, examples: list[Examples], device: torch.device) -> str:
-    """In dB against the best choice: what picking a candidate loses, and then falling back."""
-    rows = []
-    for batch in examples:
-        verdict, true = _judged(scorer, batch, device)
-        expected, actual = gain(verdict.errors).cpu(), gain(true.errors).cpu()
-        picks = likeliest(verdict.odds).cpu(), torch.arange(len(batch.planes))
-        got, most = actual[picks], actual.amax(0)
-        regrets = most.relu() - got.relu(), got.relu() - got * (expected[picks] > 0)
-        useful = most > 0.2
-        rows.append(torch.stack((*regrets, useful & ~batch.right_curve.T[picks], useful)))
-    choosing, falling_back, wrong, useful_share = torch.cat(rows, 1).mean(1).tolist()
-    return (
-        f"held out, choosing loses {_DECIBELS * choosing:.2f} dB and falling back "
-        f"{_DECIBELS * falling_back:.2f} dB; {wrong / (useful_share or 1):.0%} get the wrong curve"
+    def over_blocks(x: Tensor) -> Tensor:
+        return (x * weights).sum((-2, -1)).mean()
+
+    wholes = overall(verdict.errors, weights) - overall(true.errors, weights)
+    errors = over_blocks(distance(blocks)) + 0.5 * over_blocks(distance(blocks.diff(dim=2)))
+    errors = errors + distance(wholes).mean() / 2 + 2 * distance(gains).mean()
+    errors = errors + 1.5 * distance(gains - gains.mean(0)).mean()
+
+    stakes = true.odds.abs().clamp(1, 4) * (actual[..., None].maximum(actual.T) > 0)
+    choice = binary_cross_entropy_with_logits(verdict.odds, true.odds.sigmoid(), stakes)
+
+    # A photo is restored or kept as a whole, but for blocks that would clearly go the other way.
+    saved = true.errors.exp().diff(dim=2)
+    shares = saved.abs() / ((saved.abs() * weights).sum((-2, -1), keepdim=True) + 1e-9)
+    stake = (actual.abs().clamp(0.15, 1) * torch.where(actual < 0, _HARM, 1))[..., None, None, None]
+    each = binary_cross_entropy_with_logits(
+        verdict.evidence, (saved > 0).to(saved), reduction="none"
     )
+    restoring = over_blocks(each * shares * stake)
+
+    still = torch.full_like(verdict.sharpness, contest.still)
+    sharpness = binary_cross_entropy_with_logits(verdict.sharpness, still)
+    return errors + 1.5 * choice + 1.5 * restoring + sharpness

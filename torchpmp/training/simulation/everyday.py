@@ -91,7 +91,10 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     rim, top = size // 2, size // 2 + (side - height) // 2
     light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
     noise = log_uniform(dice, 0.001, 0.05 if dice.random() < 0.2 else 0.016)
-    blurred, sharp = expose(summed, curve, noise, dice, plain=not from_camera), curve.to_values(light)
+    blurred, sharp = (
+        expose(summed, curve, noise, dice, plain=not from_camera),
+        curve.to_values(light),
+    )
     if dice.random() < (0.75 if from_camera else 0.08):
         processing = random_processing(noise, dice)
         blurred, sharp = processing.develop(blurred), processing.sharpen(sharp).clamp(0, 1)

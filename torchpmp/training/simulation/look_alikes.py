@@ -121,7 +121,9 @@ def soft(photo: Tensor, dice: random.Random) -> Tensor:
 def stars(photo: Tensor, dice: random.Random) -> Tensor:
     """Points of light, most of them faint, on a dim glow."""
     side = photo.shape[-1]
-    chance = torch.rand(1, side, side, generator=torch.Generator().manual_seed(dice.getrandbits(62)))
+    chance = torch.rand(
+        1, side, side, generator=torch.Generator().manual_seed(dice.getrandbits(62))
+    )
     density = log_uniform(dice, 0.001, 0.04)
     points = (chance < density) * log_uniform(dice, 0.05, 0.6) * (chance / density + 0.01) ** -0.7
     glow = dice.uniform(0.05, 0.45) * soft(photo, dice)
@@ -162,5 +164,7 @@ def _plane(side: int, dice: random.Random, bend: float) -> tuple[Tensor, Tensor]
 
 
 def _colour(dice: random.Random, unlike: Tensor | None = None) -> Tensor:
-    grey = dice.random() if unlike is None else (float(unlike.mean()) + dice.uniform(0.25, 0.75)) % 1
+    grey = (
+        dice.random() if unlike is None else (float(unlike.mean()) + dice.uniform(0.25, 0.75)) % 1
+    )
     return (grey + dice.choice((0.04, 0.12, 0.3)) * normal(dice, 3, 1, 1)).clamp(0, 1)

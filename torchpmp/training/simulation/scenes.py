@@ -100,9 +100,7 @@ def lamps(side: int, dice: random.Random) -> Tensor:
             elif sort < 0.9:
                 pen.rectangle((x, y, x + length, y + log_uniform(dice, 3, 30)), fill)
             else:
-                pen.text(
-                    (x, y), word(dice), fill, font(dice, 10 + length / 2)
-                )
+                pen.text((x, y), word(dice), fill, font(dice, 10 + length / 2))
         colour = torch.tensor(dice.choice(_LAMP_COLOURS))[:, None, None]
         colour = colour.roll(dice.choice((0, 0, 0, 1, 2)), 0)
         strength = log_uniform(dice, 2, 60) if sort < 0.65 else log_uniform(dice, 1, 8)
@@ -136,7 +134,9 @@ def _shop_front(side: int, dice: random.Random) -> Tensor:
         width, height = (log_uniform(dice, 0.08, 0.5) * side for _ in "xy")
         pen.rectangle((x, y, x + width, y + height), dice.randint(60, 255))
         if dice.random() < 0.5:
-            pen.text((x + 3, y + 3), word(dice), dice.randint(0, 40), font(dice, dice.randint(10, 36)))
+            pen.text(
+                (x + 3, y + 3), word(dice), dice.randint(0, 40), font(dice, dice.randint(10, 36))
+            )
     return as_tensor(canvas.rotate(dice.gauss(0, 15), Image.Resampling.BICUBIC))
 
 

@@ -8,7 +8,7 @@ import torch
 import torchpmp
 from tests.scenes import gain, shaken
 from torchpmp import Settings
-from torchpmp.solvers.description import describe
+from torchpmp.solvers.measurement import measure
 
 MEAN, DEVIATION = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
 RANGES = {
@@ -36,7 +36,7 @@ def test_any_range_is_restored(device, offset, scale):
 def test_a_stated_range_is_taken_and_an_ordinary_image_keeps_its_own(device):
     blurred, _, kernel = (x.double() for x in shaken(64, 9, device=device))
     pale = 0.3 + 0.3 * blurred
-    assert torch.equal(describe(pale, Settings()).image, pale)
+    assert torch.equal(measure(pale, Settings()).image, pale)
     stated = torchpmp.deconvolve(100 * pale - 20, kernel, value_range=(-20, 80))
     torch.testing.assert_close((stated + 20) / 100, torchpmp.deconvolve(pale, kernel))
     with pytest.raises(ValueError, match="value_range must be"):
@@ -71,7 +71,7 @@ def test_a_blurred_horizon_is_no_bar(device):
     scene = torch.ones(1, 1, 80, 80, device=device)
     scene[..., 30:, :] = 0.5 * torch.rand(50, 80)
     blurred = torchpmp.blur(scene, scene.new_ones(9, 9) / 81)
-    assert describe(blurred, Settings()).seen.all()
+    assert measure(blurred, Settings()).valid.all()
 
 
 def test_what_is_masked_takes_no_part_and_comes_back(device, preset):

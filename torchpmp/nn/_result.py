@@ -1,0 +1,65 @@
+"""What `deblur` returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.utils import _pytree
+
+_EXTRAS = ("confidence", "already_sharp", "field", "expected_gain")
+
+
+class _Pair(NamedTuple):
+    image: Tensor
+    kernel: Tensor
+
+
+class Deblurred(_Pair):
+    """The restored images and their (B, 1, n, n) kernels. It unpacks as these two.
+
+    Attributes:
+        confidence: (B,), from 0 to 1: the share of each image that was restored.
+        already_sharp: (B,), true where an image was left as it was because no blur shows.
+        field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
+        expected_gain: (B,): the gain in dB that the scorer expects. NaN without the fall-back.
+    """
+
+    confidence: Tensor
+    already_sharp: Tensor
+    field: Tensor
+    expected_gain: Tensor
+
+    def __new__(cls, image: Tensor, kernel: Tensor, **extras: Tensor) -> "Deblurred":
+        if unknown := extras.keys() - _EXTRAS:
+            raise TypeError(f"Deblurred has no {unknown.pop()!r}: choose from {', '.join(_EXTRAS)}")
+        result = super().__new__(cls, image, kernel)
+        vars(result).update(extras)
+        return result
+
+
+def _named(result: Deblurred) -> dict[str, Any]:
+    return {"image": result.image, "kernel": result.kernel, **vars(result)}
+
+
+def _replace(result: Deblurred, **changes: Tensor) -> Deblurred:
+    return Deblurred(**_named(result) | changes)
+
+
+def _as_dict(result: Deblurred) -> Callable[[], dict[str, Tensor]]:
+    return super(Deblurred, result)._asdict
+
+
+# torch would flatten a named tuple to its two items, whatever is registered for it. It knows one
+# by a callable `_asdict` on the class, so here only instances have that.
+setattr(Deblurred, "_asdict", property(_as_dict))  # noqa: B010
+setattr(Deblurred, "_replace", _replace)  # noqa: B010
+_pytree.register_pytree_node(
+    Deblurred,
+    lambda result: (list(_named(result).values()), list(_named(result))),
+    lambda values, names: Deblurred(**dict(zip(names, values))),
+    serialized_type_name="torchpmp.Deblurred",
+    flatten_with_keys_fn=lambda result: (
+        [(_pytree.GetAttrKey(name), value) for name, value in _named(result).items()],  # type: ignore[misc]
+        list(_named(result)),
+    ),
+)

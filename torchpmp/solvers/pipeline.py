@@ -1,0 +1,104 @@
+"""The whole job: measure the photos, search for their blur, deconvolve, and fall back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._settings import Settings
+from ..functional._fields import join_fields
+from ..functional._kernels import extent, fit_window
+from .coarse_to_fine import KernelSolver
+from .measurement import Measurement, measure, picked
+from .scoring.fall_back import Assessment, assess
+from .scoring.verdict import Scorer
+from .search.fields import find_field, search_fields
+from .search.views import groups, in_order, rounded_up, widest_window
+
+Members = list[int]
+
+
+class Stages(NamedTuple):
+    """The steps that a layer lends to the pipeline."""
+
+    # Each image's kernel, and its tone curve if the search for that kernel chose one
+    estimate: Callable[[Measurement], tuple[Tensor, Tensor | None]]
+    deconvolve: Callable[[Members, Measurement, Tensor], Tensor]
+    # The input and its deconvolution -> their blend, and the blocks restored
+    fall_back: Callable[[Tensor, Tensor, Assessment], tuple[Tensor, Tensor]] | None
+    scorer: Scorer
+    field_solver: KernelSolver | None  # None if the other stages cannot take a field
+    any_size: bool  # whether each image has its own window, which must then be read back
+
+
+class Restoration(NamedTuple):
+    image: Tensor
+    field: Tensor
+    confidence: Tensor
+    already_sharp: Tensor
+    expected_gain: Tensor
+
+
+def deblur(batch: Tensor, mask: Tensor | None, settings: Settings, stages: Stages) -> Restoration:
+    photo = measure(batch, settings, mask)
+    with torch.no_grad() if settings.detach_kernel else nullcontext():
+        kernel, gamma = stages.estimate(photo)
+        if photo.gamma is None:
+            photo = photo._replace(gamma=gamma)
+        order, fields = zip(*_fields(photo, kernel, settings, stages))
+    results = [_restore(batch, photo, *group, settings, stages) for group in zip(order, fields)]
+    images, _, *reports = zip(*results)
+    parts = images, join_fields(fields, kernel.shape[-2:]), *reports
+    return Restoration(*(in_order(part, order) for part in parts))
+
+
+def _fields(
+    photo: Measurement, kernel: Tensor, settings: Settings, stages: Stages
+) -> Iterator[tuple[Members, Tensor]]:
+    """Groups of images, each with fields of one shape. One kernel is a 1×1 field."""
+    cells, solver, scorer = settings.field_cells, stages.field_solver, stages.scorer
+    windows: list[tuple[int | None, Members]] = [(None, list(range(len(kernel))))]
+    if stages.any_size:
+        # Each in its own window, so that none feels its neighbours.
+        sizes = extent(kernel).tolist()
+        if solver and cells == "auto":
+            for members, field in search_fields(photo, kernel, list(sizes), solver, scorer):
+                yield members, field
+                sizes = [0 if index in members else size for index, size in enumerate(sizes)]
+        keys = [s if s < 2 else max(min(rounded_up(s), widest_window(photo)), s) for s in sizes]
+        windows = [group for group in groups(keys, photo) if group[0]]
+    for size, members in windows:
+        own = picked(kernel, members)
+        own = fit_window(own, size, size) if size else own
+        if solver and cells != "auto" and cells > 1 and own.shape[-1] > 1:
+            yield members, find_field(photo.pick(members), own, cells, solver, scorer)
+        else:
+            yield members, own[:, None]
+
+
+def _restore(
+    batch: Tensor,
+    photo: Measurement,
+    members: Members,
+    field: Tensor,
+    settings: Settings,
+    stages: Stages,
+) -> Restoration:
+    blurred, photo = picked(batch, members), photo.pick(members)
+    zeros = blurred.new_zeros(len(members))
+    if stages.fall_back and field.shape[-2:] == (1, 1):  # "no blur" has won
+        image = photo.returned(photo.image, blurred).where(~blurred.isfinite(), blurred)
+        return Restoration(image, field, zeros, zeros == 0, zeros)
+    assessment = None
+    if stages.fall_back or photo.gamma is None:
+        assessment = assess(stages.scorer, photo, field, settings)
+        photo = photo._replace(gamma=assessment.gamma)
+    restored = stages.deconvolve(members, photo, field)
+    if not (stages.fall_back and assessment):
+        return Restoration(restored, field, zeros + 1, zeros > 0, zeros + torch.nan)
+    image, shares = stages.fall_back(blurred, restored, assessment)
+    confidence = assessment.confidence(shares)
+    sharp = (assessment.sharpness > 0) & (confidence == 0)
+    return Restoration(image, field, confidence, sharp, assessment.gain(shares))

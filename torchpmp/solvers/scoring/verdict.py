@@ -1,0 +1,37 @@
+"""What the scorer makes of some probes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ...functional._kernels import PLANE
+from .probe import Probe
+
+
+class Verdict(NamedTuple):
+    """Every field starts with the axes (rivals, photos). Errors are logarithms of squared ones."""
+
+    errors: Tensor  # (2, rows, columns): in each block, restored and as it was
+    weights: Tensor  # (1, rows, columns): the blocks' shares of the pixels that count
+    evidence: Tensor  # (1, rows, columns): positive where a block should be restored
+    sharpness: Tensor  # positive if the photo has no blur worth undoing
+    odds: Tensor  # (rivals): the logarithm of the odds of beating each other rival
+
+    def gain(self) -> Tensor:
+        """By how much the logarithm of the photo's error falls."""
+        return overall(self.errors, self.weights).diff()[..., 0]
+
+    def lead(self) -> Tensor:
+        """The logarithm of the chance of beating all other rivals, up to a constant."""
+        return logsigmoid(self.odds).sum(-1)
+
+
+# The probes of each rival in turn, and the number of photos
+Scorer = Callable[[Probe, int], Verdict]
+
+
+def overall(errors: Tensor, weights: Tensor) -> Tensor:
+    """From the logarithms of blocks' errors, that of the photo's."""
+    return (errors.exp() * weights).sum(PLANE).log()

@@ -1,0 +1,71 @@
+"""Where candidates come from. A run that goes astray does so early, and others seldom follow it."""
+
+import torch
+from torch import Tensor
+
+from ..._settings import Settings
+from ...functional._kernels import identity_like
+from ...functional._resampling import gaussian_kernel
+from ..kernel.spectrum import parametric_kernel
+from ..kernel.trails import trail_kernel
+from ..measurement import CURVES, Measurement
+from ..schedule import Level
+from ..scoring.probe import SMALLEST_SIDE
+from .candidates import Candidates, together
+from .views import Views
+
+
+def starts(views: Views, level: Level, settings: Settings) -> Candidates:
+    """The paper's pair of taps, then ever narrower blobs, under each tone curve.
+
+    A kernel adapts to a wrong curve and then hides it, so each curve has its own.
+    """
+    size, like = level.kernel_size, views.photo.grey
+    pair = like.new_zeros(size, size)
+    pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
+    blobs = [gaussian_kernel(size / start**2, size, like) for start in range(1, settings.starts)]
+    rows = [(taps, gamma) for taps in (pair, *blobs) for gamma in _curves(views.photo)]
+    return together([proposed(views, taps, level.scale, gamma) for taps, gamma in rows])
+
+
+def readings(views: Views, level: Level, settings: Settings) -> list[Candidates]:
+    """Kernels that are read off the photo: a lamp's trail, and a line, disc or Gaussian."""
+    photo, found, curves = views.photo, [], _curves(views.photo)
+    if settings.light_trails:
+        trail = trail_kernel(photo, int(level.kernel_size / level.scale) | 1)
+        found.append(proposed(views, trail, 1, curves[-1]))
+    factor = max(int(1 / level.scale + 0.01), 1)
+    small = photo.reduced(factor)._replace(gamma=curves[-1])
+    if settings.parametric_kernels and min(small.grey.shape[-2:]) >= SMALLEST_SIDE:
+        shape = parametric_kernel(small, int(level.kernel_size / level.scale / factor + 0.01) | 1)
+        found.append(proposed(views, shape, 1 / factor, curves[-1]))
+    return found
+
+
+def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
+    """One more rival for each image, which leaves it as it is.
+
+    It outscores the finalists if the winners of all the image's views show no blur.
+    """
+    like = finalists.each(lambda part: part[:1])
+    sharpness = winners.sharpness.where(winners.image == like.image.T, torch.inf).amin(1)[None]
+    return like._replace(
+        kernel=identity_like(like.kernel),
+        gain=torch.zeros_like(sharpness),
+        sharpness=sharpness,
+        score=torch.full_like(sharpness, torch.inf).where(sharpness > 0, -torch.inf),
+    )
+
+
+def proposed(views: Views, kernel: Tensor, scale: float, gamma: Tensor | None) -> Candidates:
+    """One rival in each view. `scale` is the kernel's taps to one of the view's pixels."""
+    assert gamma is not None
+    image, octave, unknown = views.image[None], views.octave[None], 0 * views.octave[None]
+    kernel = kernel.expand(len(views.image), 1, -1, -1)[None]
+    return Candidates(image, octave, scale / octave, gamma.reshape(1, -1), kernel, *[unknown] * 3)
+
+
+def _curves(photo: Measurement) -> list[Tensor]:
+    if photo.gamma is not None:
+        return [photo.gamma]
+    return [torch.full_like(photo.noise, gamma) for gamma in CURVES]

@@ -1,0 +1,108 @@
+"""What the candidates see of the images, and the windows in which their kernels lie."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..coarse_to_fine import KernelSolver
+from ..measurement import Measurement, estimating_reduction, joined
+from ..schedule import Level
+
+Key = TypeVar("Key", bound=Hashable)
+
+# Few sizes, so that many images share each, and with it their launches and FFT plans.
+WINDOWS = (11, 17, 25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 771)
+_ROOM = 1.15, 4  # a factor and pixels, by which a window exceeds the shake
+_TRIAL_WINDOW, _NARROWEST_TRIAL_WINDOW, _WINDOWS_A_SIDE = 33, 15, 10
+_TRIAL_REGION = 384
+_KERNELS_A_REGION = 5
+_SMALL = 200**2  # pixels: half of such a view is too little to judge a kernel by
+_PIXELS_AT_ONCE = 7_000_000
+
+
+class Views(NamedTuple):
+    """A batch of regions of one shape. The other fields have a value for each."""
+
+    photo: Measurement
+    image: Tensor  # its index among the images
+    octave: Tensor  # the image's pixels to one of the view's
+    factor: int  # the least of those
+
+    @classmethod
+    def of(cls, photo: Measurement, factor: int) -> "Views":
+        """One for each image, of a `photo` that has been reduced by `factor`."""
+        image = torch.arange(len(photo.grey), device=photo.grey.device)
+        return cls(photo, image, photo.grey.new_full(image.shape, factor), factor)
+
+
+def view_for(photo: Measurement, size: int, solver: KernelSolver) -> tuple[Views, list[Level]]:
+    """Each image's region for a window of `size`, and the pyramid on it."""
+    factor = estimating_reduction(photo, size, solver.settings)
+    window, side = -(-size // factor) | 1, solver.settings.region_size
+    region = (
+        photo.colourless().reduced(factor).region(side and max(side, _KERNELS_A_REGION * window))
+    )
+    return Views.of(region, factor), solver.plan(window)
+
+
+def octaves(photo: Measurement) -> tuple[Views, int]:
+    """Every image at each octave, coarsest first, and the one window that is tried on them all.
+
+    A long shake is a short one in a smaller copy of the photo.
+    """
+    shortest = min(photo.grey.shape[-2:])
+    window = min(_TRIAL_WINDOW, max(shortest // _WINDOWS_A_SIDE, _NARROWEST_TRIAL_WINDOW))
+    window = min(window, widest_window(photo)) | 1
+    copies, factor = [photo.colourless()], 2
+    while factor * window <= min(shortest / 3.5, max(180, shortest / 4.5)):
+        copies.append(copies[-1].reduced(2))
+        factor *= 2
+    regions = [copy.region(_TRIAL_REGION) for copy in copies]
+    shape = regions[0].grey.shape[-2:]
+    views = [Views.of(each.padded(shape), 2**n) for n, each in enumerate(regions)][::-1]
+    photos, images, factors, _ = zip(*views)
+    return Views(joined(photos), torch.cat(images), torch.cat(factors), 1), window
+
+
+def trial_levels(view: Measurement, levels: list[Level]) -> tuple[list[Level], int]:
+    """The levels that all rivals run through, and the reduction at which they are then judged.
+
+    At half size a kernel has found its shape or failed to, at little cost.
+    """
+    coarse = [level for level in levels if level.scale < 0.51]
+    return (coarse, 2) if coarse and view.grey[0].numel() > _SMALL else (levels, 1)
+
+
+def widest_window(photo: Measurement) -> int:
+    return max(min(photo.grey.shape[-2:]) * 2 // 5, 3) | 1
+
+
+def window_for(span: float, photo: Measurement) -> int:
+    """The window for a shake that spans so many pixels. No shake needs none."""
+    return min(rounded_up(_ROOM[0] * span + _ROOM[1]), widest_window(photo)) if span else 0
+
+
+def rounded_up(size: float) -> int:
+    return next((window for window in WINDOWS if window >= size), int(size) | 1)
+
+
+def groups(keys: Sequence[Key], photo: Measurement) -> Iterator[tuple[Key, list[int]]]:
+    """The images that share each key, in batches whose memory is bounded."""
+    members = defaultdict(list)
+    for index, key in enumerate(keys):
+        members[key].append(index)
+    pixels = photo.grey[0].numel()
+    most = max(_PIXELS_AT_ONCE // max(pixels, 4 * min(pixels, _SMALL)), 1)
+    for key, indices in members.items():
+        yield from ((key, indices[first : first + most]) for first in range(0, len(indices), most))
+
+
+def in_order(parts: Sequence[Tensor], members: Sequence[Sequence[int]]) -> Tensor:
+    """The results of `groups`, as one batch in the images' order."""
+    if len(parts) == 1:
+        return parts[0]
+    indices = [index for group in members for index in group]
+    return torch.cat(list(parts))[sorted(range(len(indices)), key=indices.__getitem__)]
