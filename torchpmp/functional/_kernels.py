@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from ._pieces import piece_masses
 from ._resampling import offsets, positions, soften
@@ -11,6 +11,7 @@ from ._thresholds import reaches
 PLANE = (-2, -1)
 _TAIL = 0.004  # of the mass, which may lie beyond a kernel's ends
 _LENS_SPOT = 0.7  # pixels
+_KERNEL_GATES = 0.25  # of the temperature: wider ones leave a haze that hides the slope
 
 
 def identity_like(kernel: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ def drop_faint_taps(kernel: Tensor, fraction: Tensor | float, temperature: float
     """Zero the taps below `fraction` of the peak, and normalise."""
     taps = kernel.relu()
     peak = taps.amax(PLANE, keepdim=True).clamp_min(1e-12)
-    return normalise(taps * reaches(taps / peak, fraction, temperature))
+    return normalise(taps * reaches(taps / peak, fraction, _KERNEL_GATES * temperature))
 
 
 def clean_up(
@@ -55,11 +56,13 @@ def clean_up(
 ) -> Tensor:
     """Drop faint taps, then the 8-connected pieces lighter than `mass`, but never the heaviest."""
     strong = drop_faint_taps(kernel, fraction, temperature)
-    # A relaxed gate leaves no tap at zero, so the hard one says where the pieces end.
-    present = (drop_faint_taps(kernel.detach(), fraction) if temperature else strong) > 0
-    masses = piece_masses(strong, present)
+    if temperature:  # no tap is zero, so the hard gate draws the pieces, and their rims join them
+        masses = piece_masses(strong, drop_faint_taps(kernel.detach(), fraction) > 0)
+        masses = max_pool2d(masses, 3, 1, 1)
+    else:
+        masses = piece_masses(strong.detach(), strong > 0)
     heaviest = masses == masses.amax(PLANE, keepdim=True)
-    kept = strong.where(heaviest, strong * reaches(masses, mass, temperature))
+    kept = strong.where(heaviest, strong * reaches(masses, mass, _KERNEL_GATES * temperature))
     kept = kept / kept.sum(PLANE, keepdim=True)
     if temperature or not (isinstance(mass, Tensor) and mass.requires_grad):
         return kept

@@ -34,7 +34,7 @@ def _hooked(parents: Tensor, highest: Tensor) -> Tensor:
 
 
 def piece_masses(kernel: Tensor, present: Tensor) -> Tensor:
-    """For each tap that is `present` the sum of its piece, and for any other its own weight."""
-    labels, taps = label_pieces(present).flatten(1), kernel.flatten(1)
+    """For each tap that is `present`, the sum of the piece that it belongs to."""
+    labels, taps = label_pieces(present).flatten(1), (kernel * present).flatten(1)
     masses = taps.new_zeros(taps.shape[0], taps.shape[1] + 1).scatter_add(1, labels, taps)
-    return masses.gather(1, labels).view_as(kernel).where(present, kernel)
+    return masses.gather(1, labels).view_as(kernel)

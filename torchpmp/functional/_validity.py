@@ -18,8 +18,8 @@ _SPIKE = 0.15  # of the span
 _BAR_TOLERANCE = 0.012
 _CRISP = 0.25
 _FILL_STEP = 4
-_FLAT, _STEP = 2e-4, 0.07  # the range within flat paint, and the least edge that it can have
-_PAINT_EDGES = 0.004  # of all cells: so many show that a picture holds graphics
+_FLAT, _STEP = 2e-4, 0.1  # the range within flat paint, and the least edge that it can have
+_PAINT, _PAINT_EDGES = 0.05, 0.004  # of all cells: so many show that a photo has a surround
 
 
 def defects(grey: Tensor, valid: Tensor) -> Tensor:
@@ -56,30 +56,33 @@ def flat_borders(grey: Tensor) -> Tensor:
     return _bars(grey) | _bars(grey.mT).mT
 
 
-def overlays(grey: Tensor, valid: Tensor) -> Tensor:
+def overlays(grey: Tensor, valid: Tensor, span: Tensor) -> Tensor:
     """True on graphics that were laid over a photo or around it, and so are crisp."""
     if min(grey.shape[-2:]) < 16 * _FILL_STEP:
         return torch.zeros_like(valid)
-    return _as_pixels(_panels(grey, valid) | _caption(grey, valid), grey)
+    return _as_pixels(_panels(grey, valid, span) | _caption(grey, valid), grey)
 
 
-def _panels(grey: Tensor, valid: Tensor) -> Tensor:
-    """In cells: flat paint, and edges that are crisp right beside it.
+def _panels(grey: Tensor, valid: Tensor, span: Tensor) -> Tensor:
+    """In cells: what surrounds a photo, if much of that is flat paint with crisp edges beside it.
 
     A shake leaves every edge a ramp, and a sensor leaves noise on what it did not clip.
     """
-    bends = torch.zeros_like(grey)
-    bends[..., 1:-1] = grey.diff(2, -1).abs_()
-    bends[..., 1:-1, :].add_(grey.diff(2, -2).abs_())
-    bend, high, low, whole = (_cell_maxima(x) for x in (bends, grey, -grey, 1 - valid.to(grey)))
-    whole = dilate(whole, 1) == 0
-    flat = (high + low < _FLAT) & whole
-    reach = dilate(high, 1) + dilate(low, 1)
-    crisp = whole & (bend > _STEP) & (bend > 0.6 * reach) & (dilate(flat.to(grey), 2) > 0)
-    found = crisp.to(grey).mean(_IMAGE, keepdim=True) > _PAINT_EDGES
-    paint = dilate((flat | crisp).to(grey), 1)
+    steps = torch.zeros_like(grey)
+    steps[..., 1:] = grey.diff(1, -1).abs_()
+    steps[..., 1:, :].clamp_min_(grey.diff(1, -2).abs_())
+    step, high, low, gaps = (_cell_maxima(x) for x in (steps, grey, -grey, (~valid).to(grey)))
+    whole = dilate(gaps, 1) == 0
+    flat = ((high + low < _FLAT) & whole).to(grey)
+    least = (0.75 * (dilate(high, 1) + dilate(low, 1))).maximum(_STEP / span.clamp_max(1))
+    crisp = (whole & (step > least) & (dilate(flat, 2) > 0)).to(grey)
     # What is left between letters and panels is too narrow to be a photo.
-    return found & (dilate(-dilate(paint, 4), 4) < 0)
+    photo = (dilate(-dilate(flat + crisp, 5), 4) == 0).to(grey)
+    rows, columns = photo.sum(-1, keepdim=True), photo.sum(-2, keepdim=True)
+    rows, columns = (x > 0.3 * x.amax((2, 3), keepdim=True) for x in (rows, columns))
+    around = ~(rows & columns)
+    edges, paint = ((x * around).mean(_IMAGE, keepdim=True) for x in (crisp, flat))
+    return around & (edges > _PAINT_EDGES) & (paint > _PAINT)
 
 
 def _caption(grey: Tensor, valid: Tensor) -> Tensor:

@@ -173,7 +173,7 @@ def _scene(batch: Tensor, settings: Settings, mask: Tensor | None) -> tuple[Tens
         black, span = (batch.new_full((len(batch), 1, 1, 1), v) for v in (low, high - low))
     image = batch.where(valid, black).sub_(black) / span
     grey = image.detach().mean(1, keepdim=True)
-    valid = valid & ~flat_borders(grey) & ~overlays(grey, valid)
+    valid = valid & ~flat_borders(grey) & ~overlays(grey, valid, span.detach())
     return filled(image, valid), valid.to(image.dtype), black, span
 
 

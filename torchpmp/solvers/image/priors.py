@@ -22,7 +22,8 @@ def threshold_patch_minima(
         # The patches' mean magnitude, held between λ and the ceiling.
         depths = minima.abs()
         mean = depths.detach().mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
-        sparse = minima * reaches(depths, _at_least(mean, threshold), temperature)
+        # The temperature is one of squared magnitudes.
+        sparse = minima * reaches(depths, _at_least(mean, threshold), temperature / 2)
     return pixels.scatter(1, places, sparse).view_as(latent)
 
 
