@@ -53,16 +53,18 @@ def speed(device):
         print(f"{preset}, size {size}: {seconds / unit:.0f} units, {seconds:.2f} s")
 
 
+def batch_of(device, size, count):
+    torch.set_num_threads(1)
+    names = ("astronaut", "coffee", "chelsea", "rocket")
+    photos = [shaken(384, 9 + 4 * (n % 6), n, name=names[n % 4])[0] for n in range(count)]
+    layer, blurred = torchpmp.PMPDeblur(size).to(device), torch.cat(photos).to(device)
+    seconds = best_time(layer, blurred, runs=1 if count > 1 else 2)
+    return f"size {size}, {count} of 384²: {seconds / count:.2f} s each, {peak_gib(device):.2f} GiB"
+
+
 def batch(device):
-    layer = torchpmp.PMPDeblur(15).to(device)
-    small, large = shaken_batch(16, 128, 15, device=device)[0], shaken(512, 15, device=device)[0]
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        together, apart = best_time(layer, small), best_time(layer, small[:1], runs=9)
-        print(
-            f"{threads} threads: 16 of 128² {together:.2f} s in one call, {apart:.3f} s a call "
-            f"apart; one of 512² {best_time(layer, large):.2f} s"
-        )
+    for size, count in (("auto", 1), ("auto", 8), ("auto", 80), (31, 1), (31, 8)):
+        print(in_new_process(batch_of, device, size, count), flush=True)
 
 
 def training_step(device, settings):
@@ -86,16 +88,14 @@ def large_photo(device, height, width, settings):
     blurred = torch.nn.functional.interpolate(small, scale_factor=4, mode="bicubic")
     for channel in blurred[0]:
         channel.add_(torch.randn_like(channel), alpha=0.01)
-    seconds = best_time(
-        torchpmp.PMPDeblur("auto", **settings).to(device), blurred.to(device), runs=1
-    )
+    layer = torchpmp.PMPDeblur(**{"kernel_size": "auto"} | settings).to(device)
+    seconds = best_time(layer, blurred.to(device), runs=1)
     return f"{width}×{height}, {settings}: {seconds:.0f} s, {peak_gib(device):.2f} GiB"
 
 
 def large(device):
-    for shape in ((3000, 4000), (4000, 6000)):
-        for settings in ({}, {"field_cells": 6}):
-            print(in_new_process(large_photo, device, *shape, settings))
+    for settings in ({}, {"field_cells": 6}, {"kernel_size": 201}, {"kernel_size": 31}):
+        print(in_new_process(large_photo, device, 4000, 6000, settings), flush=True)
 
 
 def fall_back(device):
@@ -116,13 +116,15 @@ def fall_back(device):
 
 def learning(device):
     torch.set_num_threads(1)
-    for domain in DOMAINS:
+    for domain, learnable in product(DOMAINS, ("deconvolver", True)):
         runs = [
-            held_out_gain(domain, 150, seed, learnable="deconvolver", device=device)
+            held_out_gain(domain, 150, seed, learnable=learnable, device=device)
             for seed in (1, 2, 3)
         ]
         print(
-            f"{domain}: {runs[0][0]:.2f} dB, then", *(f"{b - a:+.2f}" for a, b in runs), flush=True
+            f"{domain}, {learnable}: {runs[0][0]:.2f} dB, then",
+            *(f"{b - a:+.2f}" for a, b in runs),
+            flush=True,
         )
 
 

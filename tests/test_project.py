@@ -18,15 +18,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
     {"_settings", "_checks", "_atomic", "_weights", "functional"},
-    {"solvers.description", "solvers.unrolling"},
+    {"solvers.measurement", "solvers.unrolling"},
     {"solvers.image", "solvers.tiles"},
     {"solvers.kernel"},
     {"solvers.scoring"},
     {"solvers", "_presets"},
+    {"solvers.search"},
+    {"solvers.pipeline"},
     {"nn"},
     {"api", "transforms"},
     {"io"},
     {"training", "evaluation"},
+    {"training.shipped"},
     {"cli"},
     {"__init__", "__main__"},
 ]

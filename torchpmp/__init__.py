@@ -2,7 +2,7 @@
 
 from . import functional
 from ._settings import Settings
-from .api import blur, confidence, deblur, deconvolve, estimate_kernel
+from .api import blur, confidence, deblur, deconvolve, estimate_kernel, prepare_kernel
 from .nn import (
     DarkChannelPrior,
     Deblurred,
@@ -32,5 +32,6 @@ __all__ = [
     "estimate_kernel",
     "functional",
     "load_weights",
+    "prepare_kernel",
     "save_weights",
 ]

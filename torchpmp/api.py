@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, like
 from .functional._fields import blur_by_field
+from .functional._psf import prepared_psf
 from .nn import Deblurred, PMPDeblur, load_weights
 from .nn._base import eagerly
 from .solvers.measurement import measure
@@ -100,6 +101,26 @@ def blur(image: Tensor, kernel: Tensor) -> Tensor:
     batch = as_batch(image, "image")
     with full_precision(batch):
         return like(blur_by_field(batch, as_field(kernel, batch)), image)
+
+
+def prepare_kernel(psf: Tensor) -> Tensor:
+    """A measured or computed (h, w) point spread function as a kernel for `deconvolve`.
+
+    It takes away a camera's offset and the noise around a bead, moves an origin from the corner or
+    a spot from the side to the centre, crops an empty rim, and scales the sum to one. A
+    `ValueError` says why if that cannot be done, as for a picture of several beads.
+
+    >>> at_the_corner = torch.zeros(8, 8)
+    >>> at_the_corner[0, [-1, 0, 1]] = torch.tensor([1.0, 2.0, 1.0])
+    >>> prepare_kernel(at_the_corner)[2]
+    tensor([0.0000, 0.2500, 0.5000, 0.2500, 0.0000])
+    """
+    if not isinstance(psf, Tensor):
+        raise TypeError(f"psf must be a tensor, not {type(psf).__name__}: use torch.as_tensor")
+    if psf.ndim < 2 or psf.shape[:-2].numel() != 1 or psf.numel() == 0:
+        raise ValueError(f"psf must be one (h, w) plane, not {tuple(psf.shape)}: pick one")
+    plane = psf.reshape(psf.shape[-2:])
+    return prepared_psf(plane if plane.dtype == torch.float64 else plane.float())[0]
 
 
 def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -> Tensor:

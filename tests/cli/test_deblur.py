@@ -61,11 +61,14 @@ def test_folders_are_batched_mirrored_and_skipped_on_a_rerun(run, tmp_path, monk
     monkeypatch.setattr(
         PMPDeblur, "deblur", lambda self, x, mask: sizes.append(len(x)) or deblur(self, x, mask)
     )
-    assert run(f"deblur one two one/a.png -o one/out {QUICK}")[:2] == (0, "4 restored\n")
+    assert (
+        run(f"deblur one two one/a.png -o one/out {QUICK}")[1] == "4 restored, 1 ignored (.txt)\n"
+    )
     assert files(tmp_path / "one/out") == [*names[:3], "two/nameless.png"]
     assert sizes == [4]
     (tmp_path / "one/out/two/a.png").unlink()
-    assert run(f"deblur one two -o one/out --skip-existing {QUICK}")[1] == "1 restored, 3 skipped\n"
+    summary = run(f"deblur one two -o one/out --skip-existing {QUICK}")[1]
+    assert summary == "1 restored, 3 skipped, 1 ignored (.txt)\n"
 
 
 def test_bad_files_get_a_line_each_and_the_rest_are_done(run, tmp_path):
@@ -160,7 +163,9 @@ def test_a_wrong_kernel_is_told_from_a_sharp_photo(run, tmp_path):
     wrong = torch.zeros(1, 1, 31, 31)
     wrong[..., 2, 2] = wrong[..., 28, 28] = 0.5
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchpmp.nn._estimator.find_kernel", lambda photo, *_: wrong.to(photo.grey))
+        patch.setattr(
+            "torchpmp.nn._estimator.search_window", lambda photo, *_: (wrong.to(photo.grey), None)
+        )
         _, out, errors = run("deblur a.png -o b.png --kernel-size 31")
     assert out == "1 left unchanged\n"
     assert "no kernel was found" in errors[0]
@@ -211,14 +216,25 @@ def test_new_formats_are_done_and_the_unsupported_are_counted(run, tmp_path):
     assert run(f"deblur in -o out {QUICK}")[:2] == (0, "2 restored, 2 not supported (.cr3 .nef)\n")
 
 
-def test_a_batch_is_halved_when_memory_runs_out(run, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError(),
+        RuntimeError("CUDA error: out of memory"),
+        RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+        RuntimeError("MPS backend out of memory (MPS allocated: 9.07 GB)"),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes"),
+        RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 9 bytes"),
+    ],
+)
+def test_a_batch_is_halved_when_memory_runs_out(run, tmp_path, monkeypatch, error):
     for seed in range(3):
         small(tmp_path / f"in/{seed}.png", seed)
     deblur = PMPDeblur.deblur
 
     def one_at_most(self, blurred, mask):
         if len(blurred) > 1:
-            raise torch.OutOfMemoryError
+            raise error
         return deblur(self, blurred, mask)
 
     monkeypatch.setattr(PMPDeblur, "deblur", one_at_most)

@@ -28,7 +28,7 @@ def gains(layer):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
-    assert run(f"{TRAIN} -o whole")[0] == 0
+    assert run(f"{TRAIN} -o whole --workers 1")[0] == 0
     descend = _loop.descend
 
     def die_at_step_3(loss, optimisers, rate, done):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from torch import nn
@@ -31,7 +33,8 @@ def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, prese
     blurred = torch.cat((blurred, 0.9 * sharp))  # the trust learns only where there is a veto
     layer = PMPDeblur(9, preset, True, per_step=per_step, ringing_weight=1e-3).to(device)
     expected = torchpmp.deblur(blurred, 9, preset, ringing_weight=1e-3).image
-    torch.testing.assert_close(layer(blurred), expected)
+    torch.testing.assert_close(layer.eval()(blurred), expected)
+    layer.train()
     names = ["input", *dict(layer.named_parameters())]
     for name, gradient in zip(names, gradients(layer, blurred, sharp), strict=True):
         assert gradient.isfinite().all(), name
@@ -124,3 +127,39 @@ def test_networks_before_and_after_train_through_the_layer(device):
     losses = descend(model, blurred, sharp, 12, 2e-3)
     assert losses[-1] < 0.7 * losses[0]
     assert not torch.equal(before.weight.cpu(), start)
+
+
+@pytest.mark.parametrize("moved", ["input", "gains"])
+@pytest.mark.parametrize("detach_kernel", [False, True])
+def test_autograd_matches_a_difference_through_the_blind_estimate(device, moved, detach_kernel):
+    """And it does not with the kernel detached, so the comparison can fail."""
+    blurred, sharp, _ = (x.double() for x in shaken(64, 7, name="camera", device=device))
+    short = {"alternations": 2, "penalty_steps": 4, "inner_steps": 1, "penalty_growth": 6}
+    layer = PMPDeblur(7, "paper", True, detach_kernel=detach_kernel, **short).double().to(device)
+    names = ("gradient_weight", "penalty", "edge_threshold", "kernel_weight", "tap_threshold")
+    direction = torchpmp.blur(blurred, blurred.new_ones(3, 3) / 9) - blurred
+
+    def loss(step):
+        gains = {f"estimator.schedule.{name}": step.expand(4, 3) for name in names}
+        given = ({}, blurred + step * direction) if moved == "input" else (gains, blurred)
+        return (torch.func.functional_call(layer, *given) - sharp).square().mean().log()
+
+    step = blurred.new_zeros((), requires_grad=True)
+    (slope,) = torch.autograd.grad(loss(step), step, materialize_grads=True)
+    layer.settings = replace(layer.settings, detach_kernel=False)
+    difference = (loss(step + 1e-7) - loss(step - 1e-7)).item() / 2e-7
+    assert (slope.item() == pytest.approx(difference, rel=0.03)) != detach_kernel
+
+
+def test_gates_are_relaxed_only_while_a_gradient_is_to_pass(device):
+    blurred = shaken(48, 7, device=device)[0]
+    published = torchpmp.estimate_kernel(blurred, 7, "paper", temperature=0)
+    frozen, learning = (torchpmp.KernelEstimator(7, "paper", on).to(device) for on in (False, True))
+    wanted = blurred.clone().requires_grad_()
+    assert not torch.equal(learning(blurred), published)
+    torch.testing.assert_close(frozen(wanted), learning(blurred))
+    with torch.no_grad():
+        assert torch.equal(learning(blurred), published)
+    for kernel in (frozen(blurred), torchpmp.estimate_kernel(wanted, 7, "paper")):
+        assert torch.equal(kernel, published)
+    torch.testing.assert_close(learning.eval()(blurred), published)

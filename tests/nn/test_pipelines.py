@@ -86,13 +86,16 @@ def test_an_exported_program_survives_saving():
     )
 
 
-@pytest.mark.parametrize("settings", [{"detach_kernel": True}, {"backprop_alternations": 1}])
-def test_distributed_steps_on_image_and_kernel(tmp_path, settings):
+@pytest.mark.parametrize(
+    ("settings", "search"),
+    [({"detach_kernel": True}, False), ({"backprop_alternations": 1}, False), ({}, True)],
+)
+def test_distributed_steps_on_image_and_kernel(tmp_path, settings, search):
     blurred, sharp, true = shaken(48, 7)
     distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
     try:
         layer, synced = PMPDeblur(7, "fast", True, **settings), []
-        model = DistributedDataParallel(WithKernel(layer))
+        model = DistributedDataParallel(WithKernel(layer), find_unused_parameters=search)
         done = torch.futures.Future()
 
         def hook(_, bucket):
@@ -103,7 +106,8 @@ def test_distributed_steps_on_image_and_kernel(tmp_path, settings):
 
         model.register_comm_hook(None, hook)
         for _ in range(2):
-            image, kernel = model(blurred)
+            image, kernel = result = model(blurred)
+            assert result.confidence.shape == (1,)
             (image_loss(image, sharp) + kernel_loss(kernel, true)).sum().backward()
         assert sum(synced) == 2 * sum(parameter.numel() for parameter in layer.parameters())
     finally:

@@ -11,7 +11,7 @@ from torchpmp.functional import blur_adjoint
 from torchpmp.functional._fields import enlarge_field, reduce_field
 from torchpmp.functional._kernels import centre_of_mass
 from torchpmp.functional._photometry import luma
-from torchpmp.solvers import description
+from torchpmp.solvers import measurement
 from torchpmp.solvers.kernel.camera_path import fit_path, kernels_on_path
 from torchpmp.training import kernel_loss, shake_kernels
 
@@ -99,7 +99,7 @@ def test_a_kernel_survives_enlarging_and_reducing(device):
 
 
 def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monkeypatch):
-    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 200**2)
+    monkeypatch.setattr(measurement, "_FEWEST_REDUCED_PIXELS", 200**2)
     sharp, kernel = photo(448).to(device), shake_kernels(1, 45, seed=5).to(device)
     grain = 0.01 * (torch.arange(448, device=device) % 2 - 0.5)
     blurred = torchpmp.blur(sharp, kernel) + grain
@@ -110,7 +110,7 @@ def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monke
 
 
 def test_fine_stripes_along_a_straight_shake_do_not_turn_into_moire(device, monkeypatch):
-    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 100**2)
+    monkeypatch.setattr(measurement, "_FEWEST_REDUCED_PIXELS", 100**2)
     places = torch.arange(255.0, device=device)
     stripes = 0.02 * (2.8 * (places[:, None] + 0.2 * places)).sin()
     kernel = torch.zeros(1, 1, 45, 45, device=device)
@@ -127,7 +127,7 @@ def test_fine_stripes_along_a_straight_shake_do_not_turn_into_moire(device, monk
 def test_colour_found_at_half_size_is_restored_and_leaves_luma_alone(device, monkeypatch):
     blurred, sharp, kernel = shaken(384, 25, device=device)
     full = torchpmp.deconvolve(blurred, kernel, "fast")
-    monkeypatch.setattr(description, "_FEWEST_REDUCED_PIXELS", 384**2)
+    monkeypatch.setattr(measurement, "_FEWEST_REDUCED_PIXELS", 384**2)
     halved = torchpmp.deconvolve(blurred, kernel, "fast")
     assert not torch.equal(halved, full)
     torch.testing.assert_close(luma(halved), luma(full))

@@ -2,8 +2,10 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw
 
 import torchpmp
 from tests.scenes import gain, shaken
@@ -108,3 +110,17 @@ def test_a_stamp_does_not_stop_the_rest(device):
         for image in (blurred, stamped)
     )
     assert found > 0.8 * usual > 3
+
+
+def test_a_photo_in_a_screenshot_is_restored_and_the_graphics_stay(device):
+    blurred, sharp, _ = shaken(224, 15)
+    page = Image.new("RGB", (300, 400), (240, 240, 235))
+    for top in (10, 40, 330, 360):
+        ImageDraw.Draw(page).text((20, top), "Sent from the train at 9:41", "navy", font_size=20)
+    page = torch.from_numpy(np.array(page)).permute(2, 0, 1)[None] / 255
+    inside = ..., slice(85, 309), slice(30, 254)
+    page[inside] = blurred
+    image = torchpmp.deblur(page.to(device)).image.cpu()
+    assert gain(image[inside], blurred, sharp) > 3
+    image[inside] = blurred
+    assert torch.equal(image, page)

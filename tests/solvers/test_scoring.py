@@ -2,16 +2,19 @@
 
 import pytest
 import torch
-from torchpmp.solvers.scoring.selection import best_of
 
 import torchpmp
 from tests.scenes import gain, night, photo, shaken, shaken_batch, through_a_camera
 from torchpmp import Settings
-from torchpmp.functional._kernels import identity_like
+from torchpmp.functional._kernels import disc_kernels, identity_like
 from torchpmp.nn._scorer import ScoringNetwork
+from torchpmp.solvers.kernel.spectrum import parametric_kernel
 from torchpmp.solvers.kernel.trails import trail_kernel
 from torchpmp.solvers.measurement import measure
 from torchpmp.solvers.scoring.probe import Probe, probe
+from torchpmp.solvers.search.candidates import prune, scored, together
+from torchpmp.solvers.search.proposals import proposed
+from torchpmp.solvers.search.views import Views
 from torchpmp.training import kernel_loss, shake_kernels
 
 AUTO = Settings(tone_curve="auto")
@@ -20,7 +23,10 @@ AUTO = Settings(tone_curve="auto")
 def test_each_image_picks_its_own_kernel_among_wrong_ones(device):
     blurred, _, true = shaken_batch(3, 192, 21, device=device)
     rivals = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
-    assert torch.equal(best_of(ScoringNetwork(), measure(blurred, AUTO), rivals).kernel, true)
+    views = Views.of(measure(blurred, AUTO), 1)
+    curves = [true.new_full((3,), gamma) for gamma in (1, 2.2)]
+    table = together([proposed(views, kernel, 1, gamma) for kernel in rivals for gamma in curves])
+    assert torch.equal(prune(scored(views.photo, table, ScoringNetwork())).kernel[0], true)
 
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "camera"])
@@ -68,7 +74,18 @@ def test_the_odds_of_two_rivals_depend_on_nothing_else(device):
     kernels = torch.cat((true, identity_like(true), true.flip(0)))
     probes = probe(measure(blurred, AUTO).under(1, 2.2, 1), kernels[:, None])
     odds = ScoringNetwork()(probes, 2).odds
-    torch.testing.assert_close(odds, -odds.transpose(0, 1))
+    torch.testing.assert_close(odds, -odds.transpose(0, 2))
     last_and_first = ScoringNetwork()(Probe(*(part[[5, 1]] for part in probes)), 1).odds
-    torch.testing.assert_close(last_and_first[0, 1, 0], odds[2, 0, 1], atol=1e-3, rtol=1e-3)
-    assert (odds[0, 1:] > 1).all()
+    torch.testing.assert_close(last_and_first[0, 0, 1], odds[2, 1, 0], atol=1e-3, rtol=1e-3)
+    assert (odds[0, :, 1:] > 1).all()
+
+
+def test_a_line_and_a_disc_are_read_from_the_spectrum(device):
+    line = torch.zeros(1, 1, 21, 21)
+    line[..., 10, 5:16] = 1 / 11
+    true = torch.cat((line, line.mT, disc_kernels(torch.tensor([4.0]), 21))).to(device)
+    blurred = torchpmp.blur(photo(192).to(device).expand(3, -1, -1, -1), true)
+    found = parametric_kernel(measure(blurred, Settings()), 21)
+    losses = torch.stack([kernel_loss(found, kernel.expand_as(true)) for kernel in true.split(1)])
+    assert losses.argmin(0).tolist() == [0, 1, 2]
+    assert (losses.diag() < 0.25 * kernel_loss(identity_like(true), true)).all()

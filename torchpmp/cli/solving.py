@@ -1,5 +1,7 @@
 """From photos as their files hold them to the layer, and back."""
 
+import math
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +10,21 @@ from torch import Tensor
 
 from ..io import Photo, toned
 from ..nn import PMPDeblur
+from ..nn._delegation import Preprocessed
+
+# As CUDA, MPS, cuFFT, cuBLAS and the allocators of Linux and Windows word it.
+_OUT_OF_MEMORY = re.compile(
+    "out of memory|ALLOC_FAILED|allocate memory|not enough memory|bad.alloc"
+)
 
 
 class Result(NamedTuple):
     image: Tensor
     field: Tensor  # (rows, columns, h, w)
+    tone_curve: float
     confidence: float = 1
     already_sharp: bool = False
+    expected_gain: float = math.nan
 
 
 class Solver:
@@ -31,9 +41,7 @@ class Solver:
         try:
             return self._solve(photos)
         except RuntimeError as error:
-            if not isinstance(error, torch.OutOfMemoryError) and "allocate memory" not in str(
-                error
-            ):
+            if not (isinstance(error, torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(str(error))):
                 raise
         except MemoryError:
             pass
@@ -55,16 +63,15 @@ class Solver:
 
         if self.field is None:
             found = self.layer.deblur(blurred, mask)
-            parts = (
-                found.image.cpu(),
-                found.field.cpu(),
-                found.confidence.tolist(),
-                found.already_sharp.tolist(),
-            )
+            facts = found.tone_curve, found.confidence, found.already_sharp, found.expected_gain
+            parts = found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts)
             results = list(map(Result, *parts))
         else:
-            images = self.layer.deconvolver(blurred, self.field.to(self.device), mask).cpu()
-            results = [Result(image, self.field[0]) for image in images]
+            given = Preprocessed.of(blurred, mask[:, None], self.layer.settings)
+            images = self.layer.deconvolver(blurred, self.field.to(self.device), described=given)
+            assert given.chosen_gamma is not None
+            curves = given.chosen_gamma.flatten().tolist()
+            results = [Result(x, self.field[0], gamma) for x, gamma in zip(images.cpu(), curves)]
         return [
             # In a file, NaN marks where there is no data.
             result._replace(

@@ -1,6 +1,7 @@
 """Learn the schedule and the networks from sharp photos, or from your own pairs."""
 
 import argparse
+import os
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag, default = f"--{name.replace('_', '-')}", getattr(Recipe, name)
         add(flag, type=shared.positive, default=default, metavar="N", help=f"{meaning} ({default})")
     add("--learning-rate", type=float, default=Recipe.learning_rate, help="(%(default)s)")
+    add("--workers", type=int, metavar="N", help="processes that make batches (spare cores, to 4)")
     add("--seed", type=int, default=Recipe.seed, help="(%(default)s)")
 
 
@@ -60,8 +62,10 @@ def run(options: argparse.Namespace) -> int:
     with shared.processes(options.device) as process:
         if process.world_size > 1:  # all have made their checks before any writes
             distributed.barrier()
+        spare = min((os.cpu_count() or 1) // process.world_size - 2, 4)
+        workers = max(spare if options.workers is None else options.workers, 0)
         with tqdm(total=recipe.steps, unit="step", disable=True if process.rank else None) as bar:
-            for progress in train(layer, photos, options.output, recipe, process.device):
+            for progress in train(layer, photos, options.output, recipe, process.device, workers):
                 bar.set_postfix(loss=progress.loss, refresh=False)
                 bar.update(progress.step - bar.n)
                 if process.rank == 0 and progress.score is not None:

@@ -1,14 +1,15 @@
 """Image files, for the command and the trainer. Not public: the names here may change."""
 
 from .curves import toned
-from .folders import PairFiles, find_pairs, find_photos, find_unsupported, holds_pairs, pair_folders
+from .folders import PairFiles, find_pairs, find_photos, holds_pairs, pair_folders, survey
 from .kernels import encode_kernel, read_field, read_kernel, read_mask
-from .photo import FORMATS, Photo, PhotoError, format_for
+from .photo import FORMATS, STREAM, Photo, PhotoError, format_for
 from .reading import read_photo
 from .writing import check_writable, encode_photo, to_rgb
 
 __all__ = [
     "FORMATS",
+    "STREAM",
     "PairFiles",
     "Photo",
     "PhotoError",
@@ -17,7 +18,6 @@ __all__ = [
     "encode_photo",
     "find_pairs",
     "find_photos",
-    "find_unsupported",
     "format_for",
     "holds_pairs",
     "pair_folders",
@@ -25,6 +25,7 @@ __all__ = [
     "read_kernel",
     "read_mask",
     "read_photo",
+    "survey",
     "to_rgb",
     "toned",
 ]

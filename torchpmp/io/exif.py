@@ -30,6 +30,12 @@ _DESCRIPTIVE |= {
     34737,
     42113,
 }
+_ACROSS_AND_DOWN = (
+    (Base.ImageWidth, Base.ImageLength),
+    (Base.ExifImageWidth, Base.ExifImageHeight),
+    (Base.XResolution, Base.YResolution),
+    (Base.FocalPlaneXResolution, Base.FocalPlaneYResolution),
+)
 _FARTHEST_MAKER_NOTE = 40_000
 
 
@@ -56,12 +62,14 @@ class Block:
         """The entries that are whole."""
         word, entries = struct.calcsize(self._word), {}
         first = offset + struct.calcsize(self._count)
+        budget = 4 * len(self.data)  # entries may overlap, but not without end
         for index in range(self._read(self._count, offset)):
             place = first + index * (4 + 2 * word)
             tag, kind, count = struct.unpack_from(f"{self.order}HH{self._word}", self.data, place)
             size, start = _SIZES.get(kind, 0) * count, place + 4 + word
             start = self._read(self._word, start) if size > word else start
-            if 0 < size <= len(self.data) - start:
+            if 0 < size <= min(len(self.data) - start, budget):
+                budget -= size
                 entries[tag] = Entry(kind, self.data[start : start + size], start)
         return entries
 
@@ -107,9 +115,9 @@ def upright_block(block: Block, swapped: bool) -> bytes:
     """Without its orientation and its link to a thumbnail, which would show the old pixels."""
     data, first = bytearray(block.data), dict(block.first)
     if swapped:
-        sides = [block.group(IFD.Exif).get(t) for t in (Base.ExifImageWidth, Base.ExifImageHeight)]
-        for pair in (sides, [first.get(Base.XResolution), first.get(Base.YResolution)]):
-            _swap(data, pair)
+        for directory in (first, block.group(IFD.Exif)):
+            for tags in _ACROSS_AND_DOWN:
+                _swap(data, *map(directory.get, tags))
     count = struct.unpack_from(f"{block.order}H", data, block.start)[0]
     rows = [bytes(data[at : at + 12]) for at in range(block.start + 2, len(data), 12)[:count]]
     rows = [row for row in rows if row[:2] != struct.pack(f"{block.order}H", Base.Orientation)]
@@ -140,7 +148,8 @@ def block_of_tiff(file: Block, without: Iterable[int], notes: list[str]) -> byte
 
 
 def resolution(block: Block, dpi: tuple[float, float]) -> Directory:
-    x, y = (block.entry(RATIONAL, round(100 * value), 100) for value in dpi)
+    scales = [100 if 1 <= value < 2**32 / 101 else 1 if value > 1 else 10**9 for value in dpi]
+    x, y = (block.entry(RATIONAL, min(round(s * v), 2**32 - 1), s) for s, v in zip(scales, dpi))
     return {Base.XResolution: x, Base.YResolution: y, Base.ResolutionUnit: block.entry(SHORT, 2)}
 
 
@@ -148,11 +157,14 @@ def _loose(entries: Directory) -> Directory:
     return {tag: entry._replace(offset=None) for tag, entry in entries.items()}
 
 
-def _swap(data: bytearray, pair: list[Entry | None]) -> None:
-    a, b = pair
-    if a and b and a.offset and b.offset and a.kind == b.kind and len(a.value) == len(b.value):
-        data[a.offset : a.offset + len(a.value)] = b.value
-        data[b.offset : b.offset + len(b.value)] = a.value
+def _swap(data: bytearray, a: Entry | None, b: Entry | None) -> None:
+    if not (a and b and a.offset and b.offset):
+        return
+    # A value that lies in its entry moves with its kind and count, which may differ.
+    before, size = (6, 10) if max(len(a.value), len(b.value)) <= 4 else (0, len(a.value))
+    if before or len(b.value) == size:
+        one, other = (slice(at - before, at - before + size) for at in (a.offset, b.offset))
+        data[one], data[other] = data[other], data[one]
 
 
 def _appended(data: bytes, entries: Directory, order: str) -> tuple[bytes, int]:

@@ -1,5 +1,6 @@
 """Finding the photos in a folder."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,29 +13,45 @@ _OTHER_PICTURES = {".gif", ".jp2", ".j2k", ".jxr", ".exr", ".hdr", ".psd", ".tga
 _OTHER_PICTURES |= {".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".qoi", ".dds", ".dcm", ".fits"}
 
 
-def find_photos(folder: Path) -> list[Path]:
-    """Files at any depth that are photos by name or by content, sorted. Hidden ones are left."""
-    return list(filter(_is_photo, _files(folder)))
+class Survey(NamedTuple):
+    """Every file at any depth of a folder, sorted."""
+
+    photos: list[Path]  # by name or by content; and folders that cannot be listed, to be reported
+    unsupported: list[Path]  # pictures by their names, in formats that cannot be read
+    ignored: list[Path]  # other files, hidden ones, and links that lead back up
 
 
-def find_unsupported(folder: Path) -> list[Path]:
-    """Files that are pictures by their names, in formats that cannot be read."""
-    named = (p for p in _files(folder) if p.suffix.lower() in RAW_SUFFIXES | _OTHER_PICTURES)
-    return [path for path in named if not _is_photo(path)]
-
-
-def _files(folder: Path) -> list[Path]:
+def survey(folder: Path) -> Survey:
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder}: no such folder")
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.is_file()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+    found = Survey([], [], [])
+
+    def visit(path: Path, above: set[Path]) -> None:
+        for entry in sorted(path.iterdir()):
+            if entry.name.startswith(".") or (os.path.isdir(entry) and entry.resolve() in above):
+                found.ignored.append(entry)
+            elif os.path.isdir(entry):
+                try:
+                    visit(entry, {*above, entry.resolve()})
+                except PermissionError:
+                    found.photos.append(entry)
+            elif _is_photo(entry):
+                found.photos.append(entry)
+            else:
+                picture = entry.suffix.lower() in RAW_SUFFIXES | _OTHER_PICTURES
+                (found.unsupported if picture else found.ignored).append(entry)
+
+    visit(folder, {folder.resolve(), *folder.resolve().parents})
+    return found
+
+
+def find_photos(folder: Path) -> list[Path]:
+    return [path for path in survey(folder).photos if os.path.isfile(path)]
 
 
 def _is_photo(path: Path) -> bool:
+    if os.path.exists(path) and not os.path.isfile(path):  # reading a pipe would never end
+        return False
     if path.suffix.lower() in FORMATS.keys() | RAW_SUFFIXES:
         return path.suffix.lower() in FORMATS
     try:

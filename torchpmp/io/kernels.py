@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..functional._fields import central_kernel
 from ..functional._kernels import PLANE, fit_window
+from ..functional._psf import prepared_psf
 from . import exif
 from .metadata import Metadata
 from .photo import Photo, PhotoError, format_for
@@ -20,9 +21,19 @@ _ASCII, _DESCRIPTION = 2, 270
 _GRID = re.compile(rb"torchpmp field of (\d+) x (\d+)")
 
 
-def read_field(path: Path) -> Tensor:
-    """(1, rows, columns, h, w) kernels of sum 1. Even sizes are padded, with origin at n // 2."""
+def read_field(path: Path, notes: list[str] | None = None) -> Tensor:
+    """(1, rows, columns, h, w) kernels of sum 1. Even sizes are padded, with origin at n // 2.
+
+    With `notes` a single one may be a measured PSF, and they get what was done to it.
+    """
     taps = _read_array(path) if path.suffix.lower() == ".npy" else _read_picture(path)
+    if notes is not None and taps.shape[:2] == (1, 1) and taps.numel():
+        try:
+            kernel, done = prepared_psf(taps[0, 0])
+        except ValueError as error:
+            raise PhotoError(f"{path}: {error}") from error
+        notes += done
+        return kernel[None, None, None]
     if not taps.isfinite().all() or taps.amax(PLANE).min() <= 0 or taps.min() < -1e-3 * taps.max():
         raise PhotoError(f"{path}: a kernel must be finite, not negative, and not all zero")
     taps = fit_window(taps.relu(), taps.shape[-2] | 1, taps.shape[-1] | 1)
@@ -66,7 +77,9 @@ def _brightness(photo: Photo) -> Tensor:
 
 def _read_picture(path: Path) -> Tensor:
     photo = read_photo(path)
-    taps, grid = _brightness(photo), _GRID.search(photo.metadata.exif or b"")
+    white = 2 ** (photo.bits or 8 * np.dtype(photo.sample_type).itemsize) - 1
+    counts = photo.peak if photo.sample_type is np.float32 else white
+    taps, grid = counts * _brightness(photo), _GRID.search(photo.metadata.exif or b"")
     rows, columns = map(int, grid.groups()) if grid else (1, 1)
     if not rows * columns or taps.shape[0] % rows or taps.shape[1] % columns:
         raise PhotoError(

@@ -20,6 +20,7 @@ FORMATS = {
     ".avif": "AVIF",
     ".jxl": "JPEG XL",
 }
+STREAM = Path("-")  # standard input or output
 MAX_PIXELS = 250_000_000
 HEADER_BYTES = 48
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
@@ -42,6 +43,7 @@ class Photo:
     format: str = "PNG"
     metadata: Metadata = field(default_factory=Metadata)
     notes: tuple[str, ...] = ()  # what was missing from the file, or could not be kept
+    stored: bytes = field(default=b"", repr=False)  # the file, as a pipe can be read only once
 
     @property
     def colours(self) -> int:
@@ -82,10 +84,14 @@ class Decoded(NamedTuple):
     cmyk: bool = False
     bands: int = 0
     bits: int | None = None  # if the samples do not fill their type
+    premultiplied: bool = False
+    narrow_range: bool = False
 
 
-def format_for(path: Path) -> str:
-    """The format that an output's name asks for."""
+def format_for(path: Path, photo: Photo | None = None) -> str:
+    """The format that an output's name asks for. Standard output takes the `photo`'s own."""
+    if path == STREAM and photo is not None:
+        return photo.format
     if path.suffix.lower() not in FORMATS:
         raise PhotoError(f"{path}: no format has this extension; use one of {' '.join(FORMATS)}")
     return FORMATS[path.suffix.lower()]

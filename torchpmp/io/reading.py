@@ -1,25 +1,27 @@
 """Reading a photo of any kind, by its content and not its name."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from .folders import RAW_SUFFIXES
 from .formats import CODECS
 from .metadata import upright
-from .photo import HEADER_BYTES, Decoded, Photo, PhotoError, sniff
+from .photo import HEADER_BYTES, STREAM, Decoded, Photo, PhotoError, sniff
 
 
 def read_photo(path: Path) -> Photo:
     """The photo at `path`, or a `PhotoError` that says why not."""
     try:
-        with path.open("rb") as file:
+        with nullcontext(sys.stdin.buffer) if path == STREAM else path.open("rb") as file:
             data = file.read(HEADER_BYTES)
             kind = sniff(data)
             data += file.read() if kind else b""
@@ -34,7 +36,7 @@ def read_photo(path: Path) -> Photo:
     notes: list[str] = []
     try:
         with _quiet_decoders():
-            return _as_photo(CODECS[kind].decode(data, notes), kind, notes)
+            return replace(_as_photo(CODECS[kind].decode(data, notes), kind, notes), stored=data)
     except PhotoError as error:
         raise PhotoError(f"{path}: {error}") from error
     except Exception as error:  # decoders raise all sorts on a damaged file
@@ -46,10 +48,11 @@ def read_photo(path: Path) -> Photo:
 
 @contextmanager
 def _quiet_decoders() -> Iterator[None]:
-    """Our own limit replaces Pillow's lower one, and our one line the decoders' remarks."""
+    """Our own limits replace Pillow's lower ones, and our one line the decoders' remarks."""
     logs = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
     limit, disabled = Image.MAX_IMAGE_PIXELS, [log.disabled for log in logs]
-    Image.MAX_IMAGE_PIXELS = None
+    chunk_limit, Image.MAX_IMAGE_PIXELS = PngImagePlugin.MAX_TEXT_CHUNK, None
+    PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY  # a printer's profile is large
     for log in logs:
         log.disabled = True
     try:
@@ -57,7 +60,7 @@ def _quiet_decoders() -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     finally:
-        Image.MAX_IMAGE_PIXELS = limit
+        Image.MAX_IMAGE_PIXELS, PngImagePlugin.MAX_TEXT_CHUNK = limit, chunk_limit
         for log, was in zip(logs, disabled):
             log.disabled = was
 
@@ -71,6 +74,13 @@ def _as_photo(decoded: Decoded, kind: str, notes: list[str]) -> Photo:
     peak = 1.0
     if samples.dtype.kind == "u":
         values /= 2**decoded.bits - 1 if decoded.bits else np.iinfo(samples.dtype).max
+    if decoded.premultiplied and len(values) > channels:
+        values[:colours] /= np.where(values[channels] > 0, values[channels], np.inf)
+    if decoded.narrow_range:  # ITU-T H.273: black and white are 16 and 235, shifted to the depth
+        step = 256 ** (samples.itemsize - 1) / np.iinfo(samples.dtype).max
+        values[:colours] = (values[:colours] - 16 * step) / (219 * step)
+    if samples.dtype.kind == "u":
+        values.clip(0, 1, out=values)
     else:
         peak = _peak(values[:channels])
         values[:channels] /= peak

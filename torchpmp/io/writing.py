@@ -1,6 +1,7 @@
 """Encoding a photo with as much of its depth, colour and metadata as the format can hold."""
 
 import io
+import struct
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +24,7 @@ _NAMES = {
 
 def encode_photo(photo: Photo, path: Path, notes: list[str] | None = None) -> bytes:
     """The bytes of `photo` in the format that `path` names. What is lost is added to `notes`."""
-    kind, notes = format_for(path), [] if notes is None else notes
+    kind, notes = format_for(path, photo), [] if notes is None else notes
     check_writable(photo, path)
     if kind == "JPEG":
         photo = replace(photo, alpha=None)
@@ -35,14 +36,14 @@ def encode_photo(photo: Photo, path: Path, notes: list[str] | None = None) -> by
     notes += _losses(photo, kind)
     try:
         return CODECS[kind].encode(photo, notes)
-    except (ValueError, OSError, RuntimeError) as error:
+    except (ValueError, OSError, RuntimeError, struct.error) as error:
         raise PhotoError(
             f"{path}: cannot be written as {kind} ({error}); try PNG or TIFF"
         ) from error
 
 
 def check_writable(photo: Photo, path: Path) -> None:
-    kind = format_for(path)
+    kind = format_for(path, photo)
     if photo.bands and kind != "TIFF":
         raise PhotoError(f"{path}: {kind} would lose {photo.bands} of the bands; write TIFF")
     if kind == "JPEG" and photo.alpha is not None and photo.alpha.min() < 1:

@@ -88,7 +88,7 @@ class PMPDeblur(Configured):
         mask = as_mask(mask, batch)
         if len(batch) == 0:
             nothing, field = blurred.new_zeros(0), self.estimator(blurred)[:, None]
-            found = Restoration(batch.clone(), field, nothing, nothing.bool(), nothing)
+            found = Restoration(batch.clone(), field, nothing, nothing.bool(), nothing, nothing)
         else:
             with full_precision(batch):
                 found = deblur(batch, mask, self.settings, self._stages(batch, mask))
@@ -99,6 +99,7 @@ class PMPDeblur(Configured):
             confidence=found.confidence.to(blurred.dtype),
             already_sharp=found.already_sharp,
             field=field,
+            tone_curve=found.tone_curve.to(blurred.dtype),
             expected_gain=found.expected_gain.to(blurred.dtype),
         )
 

@@ -80,9 +80,11 @@ class Deconvolver(Configured):
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
-            photo = Preprocessed.of(batch, mask, self.settings, described).photo
+            given = Preprocessed.of(batch, mask, self.settings, described)
+            photo = given.photo
             if photo.gamma is None:
                 photo = photo._replace(gamma=assess(self.scorer, photo, field, self.settings).gamma)
+            given.chosen_gamma = photo.gamma
             gains = FinalGains(*self.schedule(batch))
             learned = Learned(gains, self.adaptation, self.network, self.finish)
             restored = deconvolve(photo, field, self.settings, learned)

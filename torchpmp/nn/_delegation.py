@@ -17,7 +17,7 @@ class Preprocessed:
     mask: Tensor | None
     settings: Settings
     photo: Measurement
-    chosen_gamma: Tensor | None = None  # the estimator's answer, beside the kernel that it returns
+    chosen_gamma: Tensor | None = None  # the tone curve that the part went by
 
     @classmethod
     def of(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils import _pytree
 
-_EXTRAS = ("confidence", "already_sharp", "field", "expected_gain")
+_EXTRAS = ("confidence", "already_sharp", "field", "expected_gain", "tone_curve")
 
 
 class _Pair(NamedTuple):
@@ -22,12 +22,14 @@ class Deblurred(_Pair):
         already_sharp: (B,), true where an image was left as it was because no blur shows.
         field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
         expected_gain: (B,): the gain in dB that the scorer expects. NaN without the fall-back.
+        tone_curve: (B,): the gamma that each image was taken to have.
     """
 
     confidence: Tensor
     already_sharp: Tensor
     field: Tensor
     expected_gain: Tensor
+    tone_curve: Tensor
 
     def __new__(cls, image: Tensor, kernel: Tensor, **extras: Tensor) -> "Deblurred":
         if unknown := extras.keys() - _EXTRAS:

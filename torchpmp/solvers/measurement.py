@@ -55,7 +55,7 @@ class Measurement(NamedTuple):
         return torch.addcmul(self.black, self.span, restored).where(self.counts(batch), batch)
 
     def counts(self, batch: Tensor) -> Tensor:
-        """True where a restoration replaces `batch`: at valid pixels, and at those with no value."""
+        """True where a restoration replaces `batch`: at valid pixels, and those with no value."""
         return (self.valid > 0) | ~batch.isfinite()
 
     def colourless(self) -> "Measurement":

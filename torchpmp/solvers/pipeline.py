@@ -39,6 +39,7 @@ class Restoration(NamedTuple):
     confidence: Tensor
     already_sharp: Tensor
     expected_gain: Tensor
+    tone_curve: Tensor
 
 
 def deblur(batch: Tensor, mask: Tensor | None, settings: Settings, stages: Stages) -> Restoration:
@@ -90,15 +91,19 @@ def _restore(
     zeros = blurred.new_zeros(len(members))
     if stages.fall_back and field.shape[-2:] == (1, 1):  # "no blur" has won
         image = photo.returned(photo.image, blurred).where(~blurred.isfinite(), blurred)
-        return Restoration(image, field, zeros, zeros == 0, zeros)
+        return Restoration(image, field, zeros, zeros == 0, zeros, _curves(photo))
     assessment = None
     if stages.fall_back or photo.gamma is None:
         assessment = assess(stages.scorer, photo, field, settings)
         photo = photo._replace(gamma=assessment.gamma)
     restored = stages.deconvolve(members, photo, field)
     if not (stages.fall_back and assessment):
-        return Restoration(restored, field, zeros + 1, zeros > 0, zeros + torch.nan)
+        return Restoration(restored, field, zeros + 1, zeros > 0, zeros + torch.nan, _curves(photo))
     image, shares = stages.fall_back(blurred, restored, assessment)
     confidence = assessment.confidence(shares)
     sharp = (assessment.sharpness > 0) & (confidence == 0)
-    return Restoration(image, field, confidence, sharp, assessment.gain(shares))
+    return Restoration(image, field, confidence, sharp, assessment.gain(shares), _curves(photo))
+
+
+def _curves(photo: Measurement) -> Tensor:
+    return (torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma).flatten()

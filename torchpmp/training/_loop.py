@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import default_collate
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from ..io import PairFiles
 from ..nn import PMPDeblur, load_weights, save_weights
@@ -61,16 +61,48 @@ class Progress(NamedTuple):
     best: Score
 
 
+@dataclass
+class _Batches(Dataset[Shot | ValueError]):
+    """One process's batch for each step, from the data sets in turn."""
+
+    sets: list[Data]
+    size: int
+    rank: int
+    world: int
+
+    def __getitem__(self, step: int) -> Shot | ValueError:
+        data, first = (
+            self.sets[step % len(self.sets)],
+            ((step - 1) * self.world + self.rank) * self.size,
+        )
+        try:
+            return default_collate(list(map(data.shot, range(first, first + self.size))))
+        except (
+            ValueError
+        ) as error:  # raised in a worker, it would come with a traceback in its text
+            return error
+
+    def of(self, steps: range, workers: int, device: torch.device) -> Iterator[Shot]:
+        for shot in DataLoader(
+            self, None, sampler=steps, num_workers=workers, generator=torch.Generator()
+        ):
+            if isinstance(shot, ValueError):
+                raise shot
+            yield Shot(*(part.to(device) for part in shot))
+
+
 def train(
     layer: PMPDeblur,
     photos: Sequence[Path] | Sequence[PairFiles],
     output: Path,
     recipe: Recipe,
     device: torch.device,
+    workers: int = 0,
 ) -> Iterator[Progress]:
     """Train `layer`, keep its best weights at `output`, and report after each step.
 
-    The state for resuming lies beside `output` until the last step is done.
+    The state for resuming lies beside `output` until the last step is done. `workers` are
+    processes that make the batches, which are the same with any number of them.
     """
     rank, world = (
         (distributed.get_rank(), distributed.get_world_size())
@@ -83,7 +115,7 @@ def train(
     paired = isinstance(training, PairedPhotos)
     objective = Objective(layer, recipe.part, paired).to(device)
     optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
-    model = DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
+    model = DistributedDataParallel(objective) if world > 1 else objective
 
     resume = resume_path(output)
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}
@@ -131,13 +163,14 @@ def train(
         validate(start)
     assert best is not None
     yield Progress(start, None, score, best)
-    for step in range(start + 1, recipe.steps + 1):
+    steps = range(start + 1, recipe.steps + 1)
+    batches = _Batches([data for data, _ in splits], recipe.batch_size, rank, world)
+    loaded = batches.of(steps, workers, device)
+    for step in steps:
         if recipe.part == "kernel_network":
             loss = model(replay.draw(step, recipe.seed * world + rank))
         else:
-            first = ((step - 1) * world + rank) * recipe.batch_size
-            data = splits[step % len(splits)][0]
-            loss = model(batch(data, range(first, first + recipe.batch_size)))
+            loss = model(next(loaded))
         descend(loss, optimisers, recipe.learning_rate, step / (recipe.steps + 1))
         due = step % recipe.validate_every == 0 or step == recipe.steps
         score = validate(step) if due else None

@@ -2,10 +2,10 @@
 
 import random
 from collections.abc import Sequence
-from functools import lru_cache
 from pathlib import Path
 
 import torch
+from cachetools import LRUCache, cached
 from torch import Tensor
 from torch.utils.data import Dataset
 
@@ -13,6 +13,8 @@ from .._checks import check_kernel_size
 from ..functional._kernels import fit_window
 from ..io import PairFiles, find_pairs, read_kernel, read_photo, to_rgb
 from .simulation.photos import Pair, Shot
+
+_CACHED_BYTES = 2**29  # in each process
 
 
 class PairedPhotos(Dataset[Pair]):
@@ -68,7 +70,7 @@ class PairedPhotos(Dataset[Pair]):
         return Shot(*self[index], gamma=torch.zeros(1, 1, 1))
 
 
-@lru_cache(maxsize=32)
+@cached(LRUCache(_CACHED_BYTES, getsizeof=lambda pair: sum(part.nbytes for part in pair)))
 def _load(files: PairFiles) -> tuple[Tensor, Tensor, Tensor]:
     blurred, sharp = (to_rgb(read_photo(path)).pixels for path in files[:2])
     if blurred.shape != sharp.shape:

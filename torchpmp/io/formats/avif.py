@@ -22,6 +22,7 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
     colour = header.partition(_COLOUR_BOX)[2]
     cicp = struct.unpack_from(">HH", colour) if colour else None
     samples = imagecodecs.avif_decode(data) if bits else pillow.samples_of(image)
+    samples = _cropped(samples, header.partition(b"\0\0\0\x28clap")[2])
     return Decoded(samples, replace(pillow.metadata_of(image.info), cicp=cicp), bits=bits)
 
 
@@ -46,3 +47,18 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
     data = pillow.saved(photo, "AVIF", quality=pillow.QUALITY, subsampling="4:4:4", **options)
     before, box, after = data.partition(_COLOUR_BOX)
     return before + box + struct.pack(">HH", *kept.cicp) + after[4:] if box and kept.cicp else data
+
+
+def _cropped(samples: np.ndarray, box: bytes) -> np.ndarray:
+    """To the clean aperture: a width, a height, and its centre's offsets, each as a fraction."""
+    if not box:
+        return samples
+    numbers = struct.unpack_from(">4IiIiI", box)
+    width, height, right, down = (a / b for a, b in zip(numbers[::2], numbers[1::2]))
+    spans = []
+    for full, size, offset in zip(samples.shape, (height, width), (down, right)):
+        start = round((full - size) / 2 + offset)
+        if size < 1 or start < 0 or start + size > full:
+            raise ValueError("its crop box lies outside its pixels")
+        spans.append(slice(start, start + round(size)))
+    return samples[tuple(spans)]

@@ -25,6 +25,9 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
 
 def encode(photo: Photo, notes: list[str]) -> bytes:
     dpi = photo.metadata.dpi or (0, 0)
+    if max(dpi) / 0.0254 >= 2**31 - 1:
+        notes.append("its resolution is dropped, as it is too high for BMP")
+        dpi = (0, 0)
     if photo.alpha is None:
         return pillow.saved(photo, "BMP", dpi=dpi)
     # Pillow's header does not declare the alpha channel, so readers ignore it; version 4 does.

@@ -19,9 +19,10 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
     samples, bits, colour = np.array(file), file.info["bit_depth"], file.info.get("nclx_profile")
     cicp = colour and (colour["color_primaries"], colour["transfer_characteristics"])
     metadata = replace(pillow.metadata_of(file.info), cicp=cicp)
-    if bits > 8:  # the decoder has shifted them up
-        return Decoded(samples >> 16 - bits, metadata, already_upright=True, bits=bits)
-    return Decoded(samples, metadata, already_upright=True)
+    deep = bits if bits > 8 else None  # the decoder has shifted those up
+    samples = samples >> 16 - deep if deep else samples
+    multiplied = file.premultiplied_alpha
+    return Decoded(samples, metadata, already_upright=True, bits=deep, premultiplied=multiplied)
 
 
 def encode(photo: Photo, notes: list[str]) -> bytes:

@@ -14,7 +14,14 @@ _END = b"\xff\xd9"
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _HIERARCHICAL = {0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF}
 _IPTC = 0x0404
-_SEGMENT = 65_490  # bytes that one can hold, less its name
+# The bytes that a segment holds, less its name. A profile may take 255 of them.
+_ROOM = {
+    "exif": 65_527,
+    "xmp": 65_504,
+    "iptc": 65_506,
+    "comment": 65_533,
+    "icc_profile": 16_707_345,
+}
 _FORGIVEN_ROWS, _FORGIVEN_SHARE = 16, 0.01
 
 
@@ -54,9 +61,12 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
 
 def encode(photo: Photo, notes: list[str]) -> bytes:
     metadata = photo.metadata
-    for name in ("exif", "xmp", "iptc"):
-        if len(getattr(metadata, name) or b"") > _SEGMENT:
-            notes.append(f"its {name.upper()} is dropped, as it is too long for JPEG")
+    if metadata.dpi and not 1 <= min(metadata.dpi) <= max(metadata.dpi) <= 65_535:  # JFIF's range
+        metadata = replace(metadata, exif=metadata.exif_with_dpi(), dpi=None)
+    for name, room in _ROOM.items():
+        if len(getattr(metadata, name) or b"") > room:
+            what = name.upper().replace("_", " ")
+            notes.append(f"its {what} is dropped, as it is too long for JPEG")
             metadata = replace(metadata, **{name: None})  # type: ignore[arg-type]
     options = pillow.keywords(metadata, metadata.exif)
     options |= {name: value for name in ("dpi", "comment") if (value := getattr(metadata, name))}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..photo import PhotoError
 
 _RATIOS = (1, 12 / 10, 4 / 3, 3 / 2, 16 / 9, 5 / 4, 2)
+_LONGEST = 1200  # bytes, with the longest name of a channel
 _D65, _SRGB, _P3, _RGB, _GREY, _ALPHA = 1, (1, 13), 11, 0, 1, 0
 
 
@@ -14,6 +15,9 @@ class Header(NamedTuple):
     bits: int = 8
     cicp: tuple[int, int] | None = _SRGB  # None for a colour that needs a profile
     transfer_place: int | None = None  # in bits
+    comes_linear: bool = False  # a lossy stream with a profile is decoded to linear sRGB
+    premultiplied: bool = False
+    depth_place: int = 0
 
 
 class _Bits:
@@ -51,7 +55,7 @@ class _Bits:
 
 
 def read_header(stream: bytes) -> Header:
-    bits = _Bits(stream[2:64])
+    bits = _Bits(stream[2:_LONGEST])
     size = bits.size()
     if bits.read():  # all is as usual
         return Header(*size)
@@ -61,29 +65,43 @@ def read_header(stream: bytes) -> Header:
             bits.size()
         if bits.read() or bits.read():
             raise PhotoError("JPEG XL with a preview or frames is not supported; convert it")
-    depth = bits.depth()
+    depth_place, depth = bits.place, bits.depth()
     bits.read()
-    return Header(*size, depth, *_colour(bits))
+    premultiplied, lossy = _extra_channels(bits), bits.read()
+    cicp, place, has_profile = _colour(bits)
+    return Header(
+        *size, depth, cicp, place, bool(lossy and has_profile), premultiplied, depth_place
+    )
 
 
-def _colour(bits: _Bits) -> tuple[tuple[int, int] | None, int | None]:
-    for _ in range(bits.choice((0, 0), (1, 0), (2, 4), (1, 12))):  # the extra channels
-        if not bits.read():
-            kind, _, _ = bits.enum(), bits.depth(), bits.choice((0, 0), (3, 0), (4, 0), (1, 3))
-            if bits.choice((0, 0), (0, 4), (16, 5), (48, 10)) or kind != _ALPHA:
-                return None, None
-            bits.read()
-    bits.read()
+def _extra_channels(bits: _Bits) -> bool:
+    """Whether alpha is multiplied in. Any other channel is refused."""
+    count, premultiplied = bits.choice((0, 0), (1, 0), (2, 4), (1, 12)), False
+    plain = count == 0 or bits.read()
+    if count > 1 or (not plain and bits.enum() != _ALPHA):
+        raise PhotoError("JPEG XL with bands besides colour and alpha is not supported; use TIFF")
+    if not plain:
+        bits.depth()
+        bits.choice((0, 0), (3, 0), (4, 0), (1, 3))
+        bits.read(8 * bits.choice((0, 0), (0, 4), (16, 5), (48, 10)))  # its name
+        premultiplied = bool(bits.read())
+    return premultiplied
+
+
+def _colour(bits: _Bits) -> tuple[tuple[int, int] | None, int | None, bool]:
+    """The primaries and the curve, the curve's place, and whether a profile stands for them."""
     if bits.read():
-        return _SRGB, None
-    has_profile, space, white = bits.read(), bits.enum(), bits.enum()
-    if has_profile or space not in (_RGB, _GREY) or white != _D65:
-        return None, None
+        return _SRGB, None, False
+    if bits.read():
+        return None, None, True
+    space, white = bits.enum(), bits.enum()
+    if space not in (_RGB, _GREY) or white != _D65:
+        return None, None, False
     primaries = bits.enum() if space == _RGB else 1
     if primaries == 2 or bits.read():  # its own primaries, or a gamma
-        return None, None
+        return None, None, False
     place = bits.place
-    return (12 if primaries == _P3 else primaries, bits.enum()), place
+    return (12 if primaries == _P3 else primaries, bits.enum()), place, False
 
 
 def with_transfer(stream: bytes, transfer: int) -> bytes:
@@ -91,5 +109,15 @@ def with_transfer(stream: bytes, transfer: int) -> bytes:
     header = read_header(stream)
     if header.transfer_place is None or header.cicp is None or header.cicp[1] != 8:
         return stream
-    bits = int.from_bytes(stream[2:64], "little") + (transfer - 8 << header.transfer_place + 2)
-    return stream[:2] + bits.to_bytes(len(stream[2:64]), "little") + stream[64:]
+    return _added(stream, transfer - 8, header.transfer_place + 2)
+
+
+def with_12_bits(stream: bytes) -> bytes:
+    """A lossy stream of 8 bits, whose depth only says how finely to decode it."""
+    return _added(stream, 2, read_header(stream).depth_place + 1)
+
+
+def _added(stream: bytes, amount: int, place: int) -> bytes:
+    header = stream[2:_LONGEST]
+    bits = int.from_bytes(header, "little") + (amount << place)
+    return stream[:2] + bits.to_bytes(len(header), "little") + stream[_LONGEST:]

@@ -36,18 +36,23 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
         block = bytes.fromhex("".join(image.info["Raw profile type exif"].split("\n")[3:]))
         others = tuple(chunk for chunk in text if b"Raw profile type exif" not in chunk[:26])
         metadata = replace(metadata, exif=block.removeprefix(b"Exif\0\0"), text=others)
-    return Decoded(samples, metadata)
+    return Decoded(
+        samples, metadata, narrow_range=any(c[:4] == b"cICP" and not c[7] for c in chunks)
+    )
 
 
 def encode(photo: Photo, notes: list[str]) -> bytes:
     kept = photo.metadata
     stated = kept.cicp and 2 not in kept.cicp  # 2 leaves it to the profile
+    density = [round(value / 0.0254) for value in kept.dpi or ()]
+    fits = bool(density) and min(density) > 0 and max(density) < 2**31
+    tags = kept.exif if fits else kept.exif_with_dpi()
     chunks = [
         stated and kept.cicp and b"cICP" + bytes((*kept.cicp, 0, 1)),
         kept.icc_profile and b"iCCPICC\0\0" + zlib.compress(kept.icc_profile),
         *kept.png_colour,
-        kept.dpi and struct.pack(">4sIIB", b"pHYs", *(round(d / 0.0254) for d in kept.dpi), 1),
-        kept.exif and b"eXIf" + kept.exif,
+        fits and struct.pack(">4sIIB", b"pHYs", *density, 1),
+        tags and b"eXIf" + tags,
         kept.xmp and _XMP + bytes(4) + kept.xmp,
         *kept.text,
     ]

@@ -107,7 +107,7 @@ def _only_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
 
 
 def _samples(page: tifffile.TiffPage, colours: int) -> Decoded:
-    """As 8 or 16 bits or floats, with black at zero and alpha last and not multiplied in."""
+    """As 8 or 16 bits or floats, with black at zero and alpha last."""
     samples = page.asarray()
     samples = np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples)
     if samples.dtype.kind != "u" or samples.itemsize > 2:
@@ -121,10 +121,10 @@ def _samples(page: tifffile.TiffPage, colours: int) -> Decoded:
         extras = [EXTRASAMPLE.UNASSALPHA]
     alphas = [colours + index for index, kind in enumerate(extras) if kind][:1]
     for alpha in alphas:
-        if extras[alpha - colours] == EXTRASAMPLE.ASSOCALPHA:
-            straight = samples[..., :colours] / (samples[..., [alpha]] / white).clip(1e-6)
-            samples[..., :colours] = straight if white == 1 else straight.round().clip(0, white)
         samples = samples[..., [*(c for c in range(samples.shape[2]) if c != alpha), alpha]]
     bands = samples.shape[2] - colours - len(alphas)
     bits = page.bitspersample if white != 1 and page.bitspersample % 8 else None
-    return Decoded(samples, Metadata(), cmyk=colours == 4, bands=bands, bits=bits)
+    multiplied = any(extras[alpha - colours] == EXTRASAMPLE.ASSOCALPHA for alpha in alphas)
+    return Decoded(
+        samples, Metadata(), cmyk=colours == 4, bands=bands, bits=bits, premultiplied=multiplied
+    )

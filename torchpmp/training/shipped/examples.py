@@ -199,7 +199,7 @@ def _errors(
     fields: Tensor,
     gammas: list[float],
 ) -> Tensor:
-    """(rivals, 2, rows, columns): the logarithms of the blocks' errors, restored and as they were."""
+    """(rivals, 2, rows, columns): the blocks' log errors, restored and as they were."""
     photo, truth = photo.under(*gammas), truth.under(*gammas)
     assert photo.gamma is not None
     assert isinstance(deconvolver, Deconvolver)

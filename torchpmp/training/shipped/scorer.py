@@ -82,8 +82,9 @@ def report(scorer: ScoringNetwork, held: list[Contest]) -> str:
     return (
         f"held out, choosing loses {(most.relu() - chosen.relu()).mean():.2f} dB and falling back "
         f"{(chosen.relu() - got).mean():.2f} dB; {(got < -0.5).float().mean():.1%} are harmed, and "
-        f"{wrong_curve[useful].mean():.0%} get the wrong curve; {sharp[still > 0].mean():.0%} of the "
-        f"sharp and {sharp[useful].mean():.1%} of the shaken are called sharp"
+        f"{wrong_curve[useful].mean():.0%} get the wrong curve; "
+        f"{sharp[still > 0].mean():.0%} of the sharp and "
+        f"{sharp[useful].mean():.1%} of the shaken are called sharp"
     )
 
 

@@ -1,0 +1,53 @@
+"""How a file ended, in words and as JSON."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..functional._kernels import extent
+from .solving import Result
+
+OUTCOMES = ("restored", "partly restored", "left unchanged", "skipped", "failed")
+_RESTORED = 0.75  # of a photo; the rest is as a rule too bare to show a blur
+
+
+def outcome_of(result: Result) -> tuple[str, list[str]]:
+    """How a photo ended, and why, unless all went well."""
+    if result.confidence >= _RESTORED:
+        return "restored", []
+    if result.confidence > 0:
+        share = math.ceil(100 * result.confidence)
+        outcome, why = "partly restored", f"only {share}% of it shows this shake"
+    else:
+        why = "it is already sharp" if result.already_sharp else "no kernel was found for its blur"
+        outcome = "left unchanged"
+    return outcome, [f"{outcome}, as {why}; --force deconvolves it all the same"]
+
+
+def json_line(
+    source: Path,
+    outcome: str,
+    output: Path | None = None,
+    notes: Sequence[str] = (),
+    result: Result | None = None,
+    seconds: float | None = None,
+) -> str:
+    """Every line has the same keys, with null for what does not apply."""
+
+    def rounded(value: float | None) -> float | None:
+        return None if value is None or not math.isfinite(value) else round(value, 3)
+
+    facts = {
+        "file": str(source),
+        "output": None if output is None or outcome == "failed" else str(output),
+        "outcome": outcome,
+        "confidence": rounded(result.confidence if result else None),
+        "expected_gain": rounded(result.expected_gain if result else None),
+        "kernel_size": result and int(extent(result.field[None])),
+        "field_cells": result and list(result.field.shape[:2]),
+        "tone_curve": rounded(result.tone_curve if result else None),
+        "notes": list(notes),
+        "seconds": rounded(seconds),
+    }
+    return json.dumps(facts)
