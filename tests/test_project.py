@@ -60,7 +60,7 @@ def test_no_object_is_reached_through_its_private_names():
     for parts, nodes in sources():
         for node in nodes:
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                named_tuples = node.attr in ("_fields", "_replace", "_asdict")
+                named_tuples = node.attr in ("_fields", "_replace", "_asdict", "_make")
                 owner = ast.unparse(node.value)
                 assert named_tuples or owner in ("self", "other", "super()", "torch.ops.aten"), (
                     parts,

@@ -64,8 +64,8 @@ class Solver:
         if self.field is None:
             found = self.layer.deblur(blurred, mask)
             facts = found.tone_curve, found.confidence, found.already_sharp, found.expected_gain
-            parts = found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts)
-            results = list(map(Result, *parts))
+            rows = zip(found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts))
+            results = list(map(Result._make, rows))
         else:
             given = Preprocessed.of(blurred, mask[:, None], self.layer.settings)
             images = self.layer.deconvolver(blurred, self.field.to(self.device), described=given)

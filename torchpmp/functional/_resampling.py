@@ -74,7 +74,7 @@ def enlarge(image: Tensor, factor: int, shape: Sequence[int], cubic: bool = Fals
             return image.index_select(axis, (left.flatten().long() + step).clamp(0, last))  # noqa: B023
 
         if cubic:
-            enlarged = tap(0) * _cubic(places - left)
+            enlarged = tap(0).mul_(_cubic(places - left))
             for step in (-1, 1, 2):
                 enlarged.addcmul_(tap(step), _cubic(places - left - step))
         else:

@@ -110,7 +110,7 @@ def _cell_maxima(plane: Tensor) -> Tensor:
 def filled(image: Tensor, valid: Tensor) -> Tensor:
     """The image with a smooth guess at each pixel that was not seen."""
     weights = valid.to(image.dtype)
-    sums, pyramid = image * weights, []
+    sums, pyramid = image * weights, list[tuple[Tensor, Tensor]]()
     while not pyramid or max(sums.shape[-2:]) > 1:
         sums, weights = (avg_pool2d(part, _FILL_STEP, ceil_mode=True) for part in (sums, weights))
         pyramid.append((sums, weights))

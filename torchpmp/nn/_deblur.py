@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
 from ..functional._fields import central_kernel
-from ..solvers.measurement import Measurement, picked
+from ..solvers.measurement import Measurement, counts, picked
 from ..solvers.pipeline import Restoration, Stages, deblur
 from ._base import Configured, Learnable, eagerly
 from ._deconvolver import Deconvolver
@@ -88,7 +88,7 @@ class PMPDeblur(Configured):
         mask = as_mask(mask, batch)
         if len(batch) == 0:
             nothing, field = blurred.new_zeros(0), self.estimator(blurred)[:, None]
-            found = Restoration(batch.clone(), field, nothing, nothing.bool(), nothing, nothing)
+            found = Restoration(field, batch.clone(), nothing, nothing, nothing.bool(), nothing)
         else:
             with full_precision(batch):
                 found = deblur(batch, mask, self.settings, self._stages(batch, mask))
@@ -120,7 +120,9 @@ class PMPDeblur(Configured):
             kernel = field[:, 0] if field.shape[1:3] == (1, 1) else field
             restored = call_part(self.deconvolver, Deconvolver, given, kernel)
             return (
-                restored if takes_fields else restored.where(photo.counts(given.batch), given.batch)
+                restored
+                if takes_fields
+                else restored.where(counts(given.batch, photo.valid), given.batch)
             )
 
         solver = estimator.parts(batch) if estimator is not None and takes_fields else None

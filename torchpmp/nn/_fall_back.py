@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..functional._strips import in_strips
 from ..solvers.scoring.fall_back import Assessment
 from ._state import State
 
@@ -23,10 +24,14 @@ class FallBack(State):
         trust = _MOST_TRUST * (self.tensors(blurred)[0] * _PACE / _MOST_TRUST).tanh()
         shares = assessment.shares(trust)
         weights = assessment.spread(shares, blurred)
-        blurred = blurred.where(blurred.isfinite(), restored)
-        image = blurred.lerp(restored, weights.detach())
-        if weights.requires_grad:
+
+        def blend(blurred: Tensor, restored: Tensor, weights: Tensor) -> Tensor:
+            blurred = blurred.where(blurred.isfinite(), restored)
+            image = blurred.lerp(restored, weights.detach())
+            if not weights.requires_grad:
+                return image
             # Failures have most to teach, so the fall-back hides none of their gradient.
             hidden = restored + weights * (restored - blurred).detach()
-            image = image.detach() + (hidden - hidden.detach())
-        return image, shares.detach()
+            return image.detach() + (hidden - hidden.detach())
+
+        return in_strips(blend, blurred, restored, weights), shares.detach()

@@ -61,7 +61,7 @@ _pytree.register_pytree_node(
     lambda values, names: Deblurred(**dict(zip(names, values))),
     serialized_type_name="torchpmp.Deblurred",
     flatten_with_keys_fn=lambda result: (
-        [(_pytree.GetAttrKey(name), value) for name, value in _named(result).items()],  # type: ignore[misc]
+        [(_pytree.GetAttrKey(name), value) for name, value in _named(result).items()],
         list(_named(result)),
     ),
 )

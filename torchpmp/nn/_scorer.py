@@ -119,8 +119,8 @@ class ScoringNetwork(Filters):
         counted = weights > 0.5 * weights.amax((2, 3), keepdim=True)
         typical, change = (quantile(x, 0.5, counted).flatten(1) for x in (local, probe.change()))
         restored, before = overall(errors, weights).split(1, 1)
-        plain = typical, typical.relu(), before - restored, change / 3 + 2, before / 2 + 3
-        plain = pad(torch.cat(plain, 1), (0, 1), value=1)
+        summaries = typical, typical.relu(), before - restored, change / 3 + 2, before / 2 + 3
+        plain = pad(torch.cat(summaries, 1), (0, 1), value=1)
         risk = silu(linear(torch.cat((summary.flatten(1), plain), 1), filters["risk"]))
         learned = 3 * linear(torch.cat((risk, plain), 1), filters["decisions"])
         whole, sharpness = (learned - filters["margins"].T).unbind(1)

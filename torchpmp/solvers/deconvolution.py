@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
 from ..functional._photometry import clipped, to_light, to_values
 from ..functional._resampling import enlarge, halve, reduce
+from ..functional._strips import in_strips
 from .image.admm import AdmmStep, admm_step
 from .image.linear_light import ChromaPlan, deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
@@ -68,7 +70,8 @@ def deconvolve(photo: Measurement, field: Tensor, settings: Settings, learned: L
         small = small._replace(image=halve(reduce(photo.image, factor // 2)))
         whole = replace(settings, reduce_large_photos=False)
         change = deconvolve(small, reduce_field(field, factor), whole, learned) - small.image
-        return enlarge(change, factor, photo.image.shape[-2:], cubic=True).add_(photo.image)
+        grown = partial(enlarge, factor=factor, shape=photo.image.shape[-2:], cubic=True)
+        return in_strips(lambda part, image: grown(part).add_(image), change, photo.image, axis=1)
     if not settings.noise_weight:
         photo = photo._replace(noise=0 * photo.noise, grain=0 * photo.grain)
     solver = {"admm": _by_admm, "tv": _by_tv, "saturated": _by_richardson_lucy}

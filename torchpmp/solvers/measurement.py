@@ -1,6 +1,7 @@
 """What is worked out once about a photo, for every solver to use."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from ..functional._differences import inner_differences
 from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, blockiness, clipped, luma, noise_level, to_light
 from ..functional._resampling import reduce
+from ..functional._strips import in_strips
 from ..functional._validity import defects, filled, flat_borders, overlays, value_range
 
 CURVES = 1, CAMERA_GAMMA
@@ -22,7 +24,6 @@ _PLANES = 5  # the first fields, which have a value for each pixel
 _SMALLEST_REDUCED_KERNEL, _WIDEST_WINDOW = 22, 100
 _FEWEST_REDUCED_PIXELS = 500_000
 _DARK = 0.02
-_STRIP_PIXELS = 2**21  # of a large photo, worked on at a time to bound the memory
 
 
 class Measurement(NamedTuple):
@@ -51,12 +52,15 @@ class Measurement(NamedTuple):
         return dilate(white, 2) * (white.mean((1, 2, 3), keepdim=True) < _MAX_HIGHLIGHT_SHARE)
 
     def returned(self, restored: Tensor, batch: Tensor) -> Tensor:
-        """A restoration of `image` in the range of `batch`, with what did not count as it was."""
-        return torch.addcmul(self.black, self.span, restored).where(self.counts(batch), batch)
+        """A restoration of `image` in the range of `batch`, with what did not count as it was.
 
-    def counts(self, batch: Tensor) -> Tensor:
-        """True where a restoration replaces `batch`: at valid pixels, and those with no value."""
-        return (self.valid > 0) | ~batch.isfinite()
+        This may overwrite `restored`.
+        """
+
+        def in_range(restored: Tensor, batch: Tensor, valid: Tensor) -> Tensor:
+            return torch.addcmul(self.black, self.span, restored).where(counts(batch, valid), batch)
+
+        return in_strips(in_range, restored, batch, self.valid, overwrite=True)
 
     def colourless(self) -> "Measurement":
         return self._replace(image=self.grey)
@@ -128,6 +132,11 @@ class Measurement(NamedTuple):
         return Measurement(*map(_once(cut), self[:_PLANES]), *constants)  # type: ignore[arg-type]
 
 
+def counts(batch: Tensor, valid: Tensor) -> Tensor:
+    """True where a restoration replaces `batch`: at valid pixels, and at those with no value."""
+    return (valid > 0) | ~batch.isfinite()
+
+
 def repeated(batch: Tensor, times: int) -> Tensor:
     return torch.cat([batch] * times) if times > 1 else batch
 
@@ -155,9 +164,8 @@ def measure(batch: Tensor, settings: Settings, mask: Tensor | None = None) -> Me
     provenance = torch.cat(levels, 1).detach()
     stated = None if isinstance(tone_curve, str) else torch.full_like(noise, tone_curve)
     gamma = CAMERA_GAMMA if isinstance(tone_curve, str) else tone_curve
-    strips = image.split(max(_STRIP_PIXELS // image.shape[-1], 1), -2)
-    light, white = (torch.cat(parts, -2) for parts in zip(*(_lit(x, gamma) for x in strips)))
-    planes = image, grey, valid, light, white
+    light, white = in_strips(partial(_lit, gamma=gamma), image).split(1, 1)
+    planes = image, grey, valid, light, white.detach()
     return Measurement(*planes, noise, grain, black, span, provenance, stated)
 
 
@@ -185,12 +193,12 @@ def _noise_and_grain(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     return noise, 2 * noise_level(avg_pool2d(grey, 2), avg_pool2d(usable, 2))
 
 
-def _lit(image: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
-    """Luma in linear light. It is wholly a bound once a channel that carries much has clipped."""
+def _lit(image: Tensor, gamma: float) -> Tensor:
+    """Luma in linear light, and how far it is a mere bound: wholly, once a major channel clips."""
     channels = to_light(image, gamma)
     light = luma(channels)
     share = luma(clipped(image) * channels.detach()) / light.detach().clamp_min(_DARK)
-    return light, 1 - (1 - share.clamp(0, 1)) ** 3
+    return torch.cat((light, 1 - (1 - share.clamp(0, 1)) ** 3), 1)
 
 
 def _once(change: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

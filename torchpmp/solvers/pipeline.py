@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._settings import Settings
 from ..functional._fields import join_fields
 from ..functional._kernels import extent, fit_window
+from ..functional._strips import in_strips
 from .coarse_to_fine import KernelSolver
 from .measurement import Measurement, measure, picked
 from .scoring.fall_back import Assessment, assess
@@ -34,12 +36,12 @@ class Stages(NamedTuple):
 
 
 class Restoration(NamedTuple):
-    image: Tensor
     field: Tensor
+    image: Tensor
+    tone_curve: Tensor
     confidence: Tensor
     already_sharp: Tensor
     expected_gain: Tensor
-    tone_curve: Tensor
 
 
 def deblur(batch: Tensor, mask: Tensor | None, settings: Settings, stages: Stages) -> Restoration:
@@ -49,9 +51,12 @@ def deblur(batch: Tensor, mask: Tensor | None, settings: Settings, stages: Stage
         if photo.gamma is None:
             photo = photo._replace(gamma=gamma)
         order, fields = zip(*_fields(photo, kernel, settings, stages))
-    results = [_restore(batch, photo, *group, settings, stages) for group in zip(order, fields)]
-    images, _, *reports = zip(*results)
-    parts = images, join_fields(fields, kernel.shape[-2:]), *reports
+    deconvolved = [
+        _deconvolve(batch, photo, *each, settings, stages) for each in zip(order, fields)
+    ]
+    del photo  # of a large image, its planes are most of the memory
+    blended = [_blend(picked(batch, at), *each, stages) for at, each in zip(order, deconvolved)]
+    parts = join_fields(fields, kernel.shape[-2:]), *zip(*blended)
     return Restoration(*(in_order(part, order) for part in parts))
 
 
@@ -79,31 +84,44 @@ def _fields(
             yield members, own[:, None]
 
 
-def _restore(
+def _deconvolve(
     batch: Tensor,
     photo: Measurement,
     members: Members,
     field: Tensor,
     settings: Settings,
     stages: Stages,
-) -> Restoration:
-    blurred, photo = picked(batch, members), photo.pick(members)
-    zeros = blurred.new_zeros(len(members))
+) -> tuple[Tensor, Tensor, Assessment | None]:
+    """A group's images, their tone curves, and what the scorer expects if it was asked."""
+    photo, assessment = photo.pick(members), None
     if stages.fall_back and field.shape[-2:] == (1, 1):  # "no blur" has won
-        image = photo.returned(photo.image, blurred).where(~blurred.isfinite(), blurred)
-        return Restoration(image, field, zeros, zeros == 0, zeros, _curves(photo))
-    assessment = None
+        gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
+        return (
+            in_strips(partial(_gaps_filled, photo), picked(batch, members), photo.image),
+            gamma,
+            None,
+        )
     if stages.fall_back or photo.gamma is None:
         assessment = assess(stages.scorer, photo, field, settings)
         photo = photo._replace(gamma=assessment.gamma)
-    restored = stages.deconvolve(members, photo, field)
-    if not (stages.fall_back and assessment):
-        return Restoration(restored, field, zeros + 1, zeros > 0, zeros + torch.nan, _curves(photo))
-    image, shares = stages.fall_back(blurred, restored, assessment)
+    assert photo.gamma is not None
+    return stages.deconvolve(members, photo, field), photo.gamma, assessment
+
+
+def _blend(
+    blurred: Tensor, image: Tensor, gamma: Tensor, assessment: Assessment | None, stages: Stages
+) -> tuple[Tensor, ...]:
+    """A `Restoration`, but for its field."""
+    zeros = gamma.new_zeros(len(gamma))
+    if stages.fall_back is None:
+        return image, gamma.flatten(), zeros + 1, zeros > 0, zeros + torch.nan
+    if assessment is None:
+        return image, gamma.flatten(), zeros, zeros == 0, zeros
+    image, shares = stages.fall_back(blurred, image, assessment)
     confidence = assessment.confidence(shares)
     sharp = (assessment.sharpness > 0) & (confidence == 0)
-    return Restoration(image, field, confidence, sharp, assessment.gain(shares), _curves(photo))
+    return image, gamma.flatten(), confidence, sharp, assessment.gain(shares)
 
 
-def _curves(photo: Measurement) -> Tensor:
-    return (torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma).flatten()
+def _gaps_filled(photo: Measurement, blurred: Tensor, guess: Tensor) -> Tensor:
+    return blurred.where(blurred.isfinite(), photo.black + photo.span * guess)

@@ -70,7 +70,11 @@ class PairedPhotos(Dataset[Pair]):
         return Shot(*self[index], gamma=torch.zeros(1, 1, 1))
 
 
-@cached(LRUCache(_CACHED_BYTES, getsizeof=lambda pair: sum(part.nbytes for part in pair)))
+def _bytes(pair: tuple[Tensor, ...]) -> int:
+    return sum(part.nbytes for part in pair)
+
+
+@cached(LRUCache(_CACHED_BYTES, getsizeof=_bytes))
 def _load(files: PairFiles) -> tuple[Tensor, Tensor, Tensor]:
     blurred, sharp = (to_rgb(read_photo(path)).pixels for path in files[:2])
     if blurred.shape != sharp.shape:
