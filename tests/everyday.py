@@ -39,6 +39,11 @@ def outcome(photos, settings, case):
     return gain.item(), result.expected_gain.item(), result.already_sharp.item()
 
 
+def interval(gains):
+    """The mean, and 95% around it."""
+    return f"{gains.mean():5.2f} ± {1.96 * gains.std() / len(gains) ** 0.5:.2f} dB"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
@@ -47,7 +52,8 @@ def main():
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--settings", type=ast.literal_eval, default={}, help="a dict")
-    parser.add_argument("--save", type=Path, help="for the outcomes, as a tensor")
+    parser.add_argument("--save", type=Path, help="a file for the outcomes")
+    parser.add_argument("--against", type=Path, help="saved outcomes, to be taken from these")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.cases)
     job = partial(outcome, held_out(find_photos(options.photos))[1], options.settings)
@@ -55,20 +61,26 @@ def main():
         rows = list(pool.map(job, [(kind, seed) for kind in options.kinds for seed in seeds]))
     table = torch.tensor(rows).view(len(options.kinds), len(seeds), 3)
     if options.save:
-        torch.save(table, options.save)
-    for kind, (gains, _, sharp) in zip(options.kinds, table.mT):
+        torch.save(dict(zip(options.kinds, table)), options.save)
+    for kind, (gains, _, sharp) in [*zip(options.kinds, table.mT), ("all", table.flatten(0, 1).T)]:
         print(
-            f"{kind:8} {gains.mean():5.2f} ± {gains.std() / len(gains) ** 0.5:.2f} dB, worst "
-            f"{gains.min():5.1f}, harmed {(gains < -0.5).sum()}, called sharp {sharp.sum():.0f}"
+            f"{kind:8} {interval(gains)}, worst {gains.min():5.1f}, harmed {(gains < -0.5).sum()} "
+            f"of {len(gains)}, called sharp {sharp.sum():.0f}"
         )
     gains, expected, _ = table.flatten(0, 1).T
-    print(f"all: {gains.mean():.2f} dB, harmed {(gains < -0.5).sum()} of {len(gains)}")
     for low, high in ((0, 2), (2, 4), (4, 6), (6, 99)):
         real = gains[(expected > low) & (expected <= high)]
         if len(real):
             tenth, median, ninth = real.quantile(torch.tensor([0.1, 0.5, 0.9]))
             spread = f"{median:.1f} ({tenth:.1f} to {ninth:.1f})"
             print(f"expected {low} to {high}: {len(real)} cases, {spread}")
+    if options.against:
+        other = torch.load(options.against)
+        leads = table[..., 0] - torch.stack(
+            [other[kind][: len(seeds), 0] for kind in options.kinds]
+        )
+        for kind, lead in [*zip(options.kinds, leads), ("all", leads.flatten())]:
+            print(f"{kind:8} leads by {interval(lead)}")
 
 
 if __name__ == "__main__":

@@ -147,8 +147,9 @@ def test_autograd_matches_a_difference_through_the_blind_estimate(device, moved,
     step = blurred.new_zeros((), requires_grad=True)
     (slope,) = torch.autograd.grad(loss(step), step, materialize_grads=True)
     layer.settings = replace(layer.settings, detach_kernel=False)
-    difference = (loss(step + 1e-7) - loss(step - 1e-7)).item() / 2e-7
-    assert (slope.item() == pytest.approx(difference, rel=0.03)) != detach_kernel
+    # A narrower step would measure the rounding that 20 conjugate-gradient steps amplify.
+    difference = (loss(step + 1e-3) - loss(step - 1e-3)).item() / 2e-3
+    assert (slope.item() == pytest.approx(difference, rel=0.05)) != detach_kernel
 
 
 def test_gates_are_relaxed_only_while_a_gradient_is_to_pass(device):

@@ -17,7 +17,7 @@ def test_weights_bring_their_settings_back(device, tmp_path, preset, per_step):
     save_weights(layer, tmp_path / "w")
     blurred = shaken(48, 7, device=device)[0]
     torch.testing.assert_close(
-        torchpmp.deblur(blurred, 7, weights=tmp_path / "w").image, layer(blurred)
+        torchpmp.deblur(blurred, 7, weights=tmp_path / "w").image, layer.eval()(blurred)
     )
     assert load_weights(tmp_path / "w", learnable=True).settings == layer.settings
 

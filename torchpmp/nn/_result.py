@@ -31,11 +31,20 @@ class Deblurred(_Pair):
     expected_gain: Tensor
     tone_curve: Tensor
 
-    def __new__(cls, image: Tensor, kernel: Tensor, **extras: Tensor) -> "Deblurred":
-        if unknown := extras.keys() - _EXTRAS:
-            raise TypeError(f"Deblurred has no {unknown.pop()!r}: choose from {', '.join(_EXTRAS)}")
+    def __new__(
+        cls,
+        image: Tensor,
+        kernel: Tensor,
+        *,
+        confidence: Tensor | None = None,
+        already_sharp: Tensor | None = None,
+        field: Tensor | None = None,
+        expected_gain: Tensor | None = None,
+        tone_curve: Tensor | None = None,
+    ) -> "Deblurred":
         result = super().__new__(cls, image, kernel)
-        vars(result).update(extras)
+        extras = zip(_EXTRAS, (confidence, already_sharp, field, expected_gain, tone_curve))
+        vars(result).update({name: value for name, value in extras if value is not None})
         return result
 
 

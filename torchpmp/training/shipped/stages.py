@@ -62,7 +62,7 @@ class Training(NamedTuple):
     """A run of `torchpmp train`, on everyday pictures."""
 
     steps: int
-    parts: dict[str, str]  # for each preset that takes from it, the names taken
+    parts: dict[str, str | tuple[str, ...]]  # for each preset that takes from it, the names taken
     kernel_size: int
     recipe: dict[str, Any]
     layer: dict[str, Any]
@@ -138,10 +138,28 @@ _DECONVOLVER = {
     "shake_scales": (1, 0.6, 2, 1, 0.6, 1, 3.8, 1.4),
     "kinds": (*_SHAKES, "night", "night", "mild", "mild"),
 }
-_BOTH = dict.fromkeys(("default", "fast"), "estimator.network")
+_GAINS = {
+    "part": "estimator",
+    "crop_size": 144,
+    "learning_rate": 2.5e-3,
+    "validate_every": 1000,
+    "shake_scales": (1, 0.45, 1.5, 0.7, 2.2, 1, 3.6),
+    "kinds": _SHAKES,
+}
+_ONE_RELAXED_RUN = {
+    "learnable": "estimator.schedule",
+    "temperature": 0.3,
+    "starts": 1,
+    "light_trails": False,
+    "parametric_kernels": False,
+}
+_SCHEDULES = "estimator.schedule", "estimator.refinement_schedule"
+_BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.network")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, {"starts": 1, "deconvolution": "tv"}),
+    "gains": Training(800, {"default": _SCHEDULES}, 21, _GAINS, _ONE_RELAXED_RUN),
+    "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RELAXED_RUN),
     "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
     "fast": Training(1500, {"fast": "deconvolver"}, 25, _DECONVOLVER, {}),
     "contests": Gathering(5000),
