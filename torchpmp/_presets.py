@@ -42,6 +42,8 @@ _DEFAULT = Settings(
     adapt_weights=True,
     finishing_network=True,
     fall_back=True,
+    temperature=0.3,
+    always_relaxed=True,
 )
 PRESETS = {
     "paper": Settings(temperature=0.5),
@@ -61,6 +63,7 @@ PRESETS = {
         deconvolution_steps=5,
         network_steps=1,
         finishing_network=False,
+        always_relaxed=False,
     ),
 }
 

@@ -72,8 +72,9 @@ class Settings:
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
         fall_back: Keep the input wherever the scorer expects no gain.
-        temperature: While training, the estimate's hard thresholds are sigmoids of this width in
-            log-magnitude, so that its gradients are exact and useful. Zero keeps them hard.
+        temperature: In training, the estimate's hard thresholds are ramps that reach so many
+            decades to each side, which makes its gradients exact and useful. Zero keeps them hard.
+        always_relaxed: Keep those ramps at inference too, where they make the result steadier.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each step in the backward pass, to save memory.
         backprop_alternations: Backpropagate through only this many of the last alternations, and
@@ -131,6 +132,7 @@ class Settings:
     fall_back: bool = False
 
     temperature: float = 0.0
+    always_relaxed: bool = False
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None

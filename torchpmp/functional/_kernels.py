@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d, pad
+from torch.nn.functional import avg_pool2d, pad
 
 from ._pieces import piece_masses
 from ._resampling import offsets, positions, soften
@@ -56,11 +56,7 @@ def clean_up(
 ) -> Tensor:
     """Drop faint taps, then the 8-connected pieces lighter than `mass`, but never the heaviest."""
     strong = drop_faint_taps(kernel, fraction, temperature)
-    if temperature:  # no tap is zero, so the hard gate draws the pieces, and their rims join them
-        masses = piece_masses(strong, drop_faint_taps(kernel.detach(), fraction) > 0)
-        masses = max_pool2d(masses, 3, 1, 1)
-    else:
-        masses = piece_masses(strong.detach(), strong > 0)
+    masses = piece_masses(strong if temperature else strong.detach(), strong > 0)
     heaviest = masses == masses.amax(PLANE, keepdim=True)
     kept = strong.where(heaviest, strong * reaches(masses, mass, _KERNEL_GATES * temperature))
     kept = kept / kept.sum(PLANE, keepdim=True)

@@ -99,12 +99,11 @@ def blockiness(grey: Tensor) -> Tensor:
 
 
 def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
-    """Of each image's `counted` values, as (B, 1, 1, 1). With none counted it is zero."""
+    """For a `share` below one of each image's `counted` values, as (B, 1, 1, 1). Zero if none."""
     counted = counted.expand_as(values).flatten(1) > 0
     ordered = values.flatten(1).where(counted, torch.inf).sort(stable=True).values
-    count = counted.sum(1, keepdim=True)
-    place = (share * count).long().minimum(count - 1).relu()
-    return ordered.gather(1, place).where(count > 0, 0).view(-1, 1, 1, 1)
+    place = (share * counted.sum(1, keepdim=True)).long()
+    return ordered.gather(1, place).nan_to_num(posinf=0).view(-1, 1, 1, 1)
 
 
 def _power(base: Tensor, exponent: Tensor | float) -> Tensor:

@@ -33,6 +33,7 @@ def shrink(image: Tensor, scale: float) -> Tensor:
 def soften(image: Tensor, sigma: float) -> Tensor:
     """A Gaussian low-pass of a small image. At the borders it averages what is inside."""
 
+    @cache
     def matrix(length: int) -> Tensor:
         places = positions(length, image)
         closeness = -0.5 * ((places[:, None] - places) / sigma).square()

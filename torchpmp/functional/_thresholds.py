@@ -1,5 +1,6 @@
 """Soft and hard thresholds, and the two ways to learn a hard one: relaxed, or by a surrogate."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,6 @@ from torch import Tensor
 
 # Width of the surrogate sigmoid, in natural logarithms of the magnitude.
 _SURROGATE_WIDTH = 0.5
-_TINY = 1e-12
 
 
 def soft_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
@@ -52,10 +52,13 @@ def reaches(
 ) -> Tensor:
     """A gate: one where `magnitude` is at least `threshold`, else zero.
 
-    Above a `temperature` of zero it is a sigmoid of their log ratio, whose derivatives are exact.
+    With a `temperature` it is a ramp, from so many decades below the threshold to as many above,
+    and its derivatives are exact. The threshold must then be above zero.
     """
     if temperature:
-        return (((magnitude + _TINY) / (threshold + _TINY)).log() / temperature).sigmoid()
+        steepness = 1 / math.tanh(temperature * math.log(10) / 2)
+        shortfall = threshold / (magnitude + threshold)  # a sigmoid of their log ratio
+        return torch.rsub(shortfall, (1 + steepness) / 2, alpha=steepness).clamp(0, 1)
     if torch.is_grad_enabled() and isinstance(threshold, Tensor) and threshold.requires_grad:
         return _Step.apply(magnitude.detach(), threshold)
     if overwrite:  # quicker, but not for `vmap`

@@ -101,11 +101,14 @@ class KernelEstimator(Configured):
     def parts(self, like: Tensor) -> KernelSolver:
         """What the solvers need of this layer. Not public.
 
-        Its gates are relaxed only while it trains and a gradient is to pass through it.
+        Unless its gates are always relaxed, they are so only while it trains and a gradient is to
+        pass through it.
         """
         gains = Gains(*self.schedule(like)), RefinementGains(*self.refinement_schedule(like))
         wanted = like.requires_grad or any(each.requires_grad for each in self.parameters())
-        relaxed = self.training and torch.is_grad_enabled() and wanted
+        relaxed = self.settings.always_relaxed or (
+            self.training and torch.is_grad_enabled() and wanted
+        )
         settings = self.settings if relaxed else replace(self.settings, temperature=0)
         return KernelSolver(
             settings, *gains, as_step(self.prior, settings.temperature), self.network

@@ -20,6 +20,7 @@ GAIN_TABLE = (4, 3)
 _COARSEST_SIZE = 5
 _DECAY = 1.1
 _MIN_MINIMA_THRESHOLD = 0.01
+_TINY = 1e-12  # a relaxed gate has no threshold of zero
 
 
 class Gains(NamedTuple):
@@ -110,8 +111,8 @@ def _weights(settings: Settings, gains: Gains) -> Gains:
         penalty=2 * gains.penalty,
         kernel_weight=settings.kernel_weight * gains.kernel_weight,
         kernel_smoothing=settings.kernel_smoothing * gains.kernel_smoothing,
-        tap_threshold=(settings.tap_threshold * gains.tap_threshold).clamp_max(1),
-        piece_threshold=settings.piece_threshold * gains.piece_threshold,
+        tap_threshold=(max(settings.tap_threshold, _TINY) * gains.tap_threshold).clamp_max(1),
+        piece_threshold=max(settings.piece_threshold, _TINY) * gains.piece_threshold,
     )
 
 
@@ -129,7 +130,7 @@ def _steps(settings: Settings, gains: Gains) -> Callable[[int, int, int, int], S
         weight = Gains(*(table[cell] for table in tables))
         mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
         floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
-        lambda_ = max(settings.minima_threshold / _DECAY**done, floor)
+        lambda_ = max(settings.minima_threshold / _DECAY**done, floor, _TINY)
         count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
         return Step(
             gradient_weight=mu * weight.gradient_weight,

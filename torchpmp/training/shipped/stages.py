@@ -146,9 +146,8 @@ _GAINS = {
     "shake_scales": (1, 0.45, 1.5, 0.7, 2.2, 1, 3.6),
     "kinds": _SHAKES,
 }
-_ONE_RELAXED_RUN = {
+_ONE_RUN = {
     "learnable": "estimator.schedule",
-    "temperature": 0.3,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
@@ -158,8 +157,8 @@ _BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.network")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, {"starts": 1, "deconvolution": "tv"}),
-    "gains": Training(800, {"default": _SCHEDULES}, 21, _GAINS, _ONE_RELAXED_RUN),
-    "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RELAXED_RUN),
+    "gains": Training(800, {"default": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
+    "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
     "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
     "fast": Training(1500, {"fast": "deconvolver"}, 25, _DECONVOLVER, {}),
     "contests": Gathering(5000),
