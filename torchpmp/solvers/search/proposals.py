@@ -45,15 +45,16 @@ def readings(views: Views, level: Level, settings: Settings) -> list[Candidates]
 def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
     """One more rival for each image, which leaves it as it is.
 
-    It outscores the finalists if the winners of all the image's views show no blur.
+    It outscores the finalists if the image's finest view shows no blur, and no view promises a gain.
+    A coarse view looks sharp after a short shake too, so it cannot say more.
     """
-    like = finalists.each(lambda part: part[:1])
-    sharpness = winners.sharpness.where(winners.image == like.image.T, torch.inf).amin(1)[None]
+    like, images = finalists.each(lambda part: part[:1]), finalists.image.shape[1]
+    sharpness, promising = winners.sharpness[:, -images:], finalists.gain.amax(0, True) > 0
     return like._replace(
         kernel=identity_like(like.kernel),
         gain=torch.zeros_like(sharpness),
         sharpness=sharpness,
-        score=torch.full_like(sharpness, torch.inf).where(sharpness > 0, -torch.inf),
+        score=torch.full_like(sharpness, torch.inf).where((sharpness > 0) & ~promising, -torch.inf),
     )
 
 

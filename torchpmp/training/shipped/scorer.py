@@ -1,6 +1,8 @@
 """Fitting the scorer to contests, and calibrating its decisions on held-out ones."""
 
+import math
 import random
+from collections import defaultdict
 from collections.abc import Iterator
 
 import torch
@@ -10,21 +12,23 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 from ...nn._network import FILTER_SCALE
 from ...nn._scorer import ScoringNetwork
 from ...solvers.scoring.fall_back import DECIBELS
-from ...solvers.scoring.probe import Probe
+from ...solvers.scoring.probe import BLOCK, Probe
 from ...solvers.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
 from .examples import Contest
 
 _OUTPUTS = ("last", "odds", "extent", "cue_odds", "decisions")
-_PIXELS_A_STEP = 400_000
+_BLOCKS_A_BATCH, _MOST_A_BATCH, _BATCHES_A_STEP = 900, 12, 2
+_SIDES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)  # of a crop, in blocks
+_LARGEST_SIDES = (6, 6, 8, 8, 12, 16)
 _HOPELESS = 1.2
-_RIVALS = 4
+_RIVALS = 3  # in a batch; and a trial has more, where a finished contest has not
 _RIGHT_CURVE = 0.2  # added to a gain: the true curve pays off again at the finer levels
 _CLOSE_CALL = 0.08
 _HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
-_FALSE_SHARPNESS = 12.0  # the cost of calling a shaken photo sharp, over that of the reverse
+_FALSE_SHARPNESS = 8.0  # the cost of calling a shaken photo sharp, over that of the reverse
 _MISTAKE, _MISTAKES_WEIGHT = 0.7, 2.0  # contests that lose so many dB are drawn so much more often
-_ROUNDS = 3
+_ROUNDS = 2
 
 
 def fit_scorer(
@@ -38,20 +42,29 @@ def fit_scorer(
     learning.pop("margins").requires_grad_(False).zero_()
     optimisers = optimisers_for(learning, lambda name: name not in _OUTPUTS)
     ends = {steps * (index + 1) // _ROUNDS for index in range(_ROUNDS)}
-    chances = torch.ones(len(contests))
+    chances = [1.0] * len(contests)
+    alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    for index, contest in enumerate(contests):
+        for side in set(_LARGEST_SIDES):
+            alike[side, *_shape(contest, side)].append(index)
+
+    def batch(side: int) -> list[Contest]:
+        """Small crops of many scenes teach more than a few whole ones."""
+        shape = _shape(dice.choice(contests), side)
+        own, count = alike[side, *shape], _BLOCKS_A_BATCH // math.prod(shape)
+        drawn = dice.choices(own, [chances[i] for i in own], k=min(max(count, 2), _MOST_A_BATCH))
+        turns = dice.randrange(4)
+        return [_varied(contests[index], shape, turns, dice) for index in drawn]
+
     for step in range(1, steps + 1):
-        losses, pixels = [], 0
-        for contest in dice.choices(contests, chances.tolist(), k=12):
-            if pixels < _PIXELS_A_STEP:
-                contest = _varied(contest, dice)
-                losses.append(_loss(contest, *_judged(scorer, contest)))
-                pixels += contest.probe.planes[:, 0].numel() + 30_000
+        sides = dice.choices(_LARGEST_SIDES, k=_BATCHES_A_STEP)
+        losses = [_loss(*_judged(scorer, *batch(side))) for side in sides]
         descend(torch.stack(losses).mean(), optimisers, rate, step / (steps + 1))
         if step == steps:
             calibrate(scorer, held)
         elif step in ends:
             most, _, got = _outcomes(scorer, contests).T[:3]
-            chances = 1 + (_MISTAKES_WEIGHT - 1) * (most.relu() - got > _MISTAKE)
+            chances = (1 + (_MISTAKES_WEIGHT - 1) * (most.relu() - got > _MISTAKE)).tolist()
         yield step, report(scorer, held) if step in ends else None
 
 
@@ -62,16 +75,14 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
     costs = []
     for contest in held:
         verdict, true = _judged(scorer, contest)
+        finished = len(contest.errors) <= _RIVALS  # no trial is ever shown
         best = verdict.lead().argmax()
         shares = (4 * (verdict.evidence[best].cpu() - tried.view(-1, 1, 1, 1))).sigmoid()
         gains = _blended(true.errors[best].cpu(), verdict.weights[best].cpu(), shares)
         sharp = (2 * (verdict.sharpness[best].cpu() - tried)).sigmoid()
         missed = _FALSE_SHARPNESS * sharp * true.gain().max().clamp(0, 0.5).cpu() * 2
-        costs.append(
-            torch.stack(
-                ((_HARM - 1) * (-gains).relu() - gains, 1 - sharp if contest.still else missed)
-            )
-        )
+        restoring = (_HARM - 1) * (-gains).clamp(0, _HOPELESS) - gains.clamp_min(-_HOPELESS)
+        costs.append(torch.stack((finished * restoring, 1 - sharp if contest.still else missed)))
     best_margins = tried[torch.stack(costs).mean(0).argmin(1)]
     margins.copy_(best_margins[:, None] * FILTER_SCALE)
 
@@ -111,26 +122,40 @@ def _blended(errors: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
     ]
 
 
-def _varied(contest: Contest, dice: random.Random) -> Contest:
-    """A few of the rivals, turned and mirrored."""
-    count = len(contest.errors)
-    rivals = dice.sample(range(count), min(count, _RIVALS))
-    planes, measures, traits, cues, errors, right = (
-        part[rivals] for part in (*contest.probe, contest.errors, contest.right_curve)
-    )
-    turns, mirrored = dice.randrange(4), [-1] * dice.randrange(2)
-    planes, measures, errors = (
-        x.rot90(turns, (2, 3)).flip(mirrored) for x in (planes, measures, errors)
-    )
-    return Contest(Probe(planes, measures, traits, cues), errors, right, contest.still)
+def _shape(contest: Contest, largest: int) -> tuple[int, ...]:
+    """The rivals, rows and columns of blocks that a batch takes of it."""
+    blocks = (min(length // BLOCK, largest) for length in contest.probe.planes.shape[-2:])
+    sides = (max((side for side in _SIDES if side <= count)) for count in blocks)
+    return min(len(contest.errors), _RIVALS), *sides
 
 
-def _judged(scorer: ScoringNetwork, contest: Contest) -> tuple[Verdict, Verdict]:
-    """The scorer's verdict and the right one."""
+def _varied(contest: Contest, shape: tuple[int, ...], turns: int, dice: random.Random) -> Contest:
+    """A few of the rivals, cropped, turned and mirrored."""
+    count, rows, columns = shape
+    rivals, mirrored = dice.sample(range(len(contest.errors)), count), [-1] * dice.randrange(2)
+    planes, measures, traits, cues = contest.probe
+    top, left = (
+        dice.randint(0, length // BLOCK - side)
+        for length, side in zip(planes.shape[-2:], (rows, columns))
+    )
+
+    def cut(x: Tensor, unit: int = 1) -> Tensor:
+        x = x.narrow(2, unit * top, unit * rows).narrow(3, unit * left, unit * columns)
+        return x[rivals].rot90(turns, (2, 3)).flip(mirrored)
+
+    probed = Probe(cut(planes, BLOCK), cut(measures), traits[rivals], cues[rivals])
+    return Contest(probed, cut(contest.errors), contest.right_curve[rivals], contest.still)
+
+
+def _judged(scorer: ScoringNetwork, *contests: Contest) -> tuple[Verdict, Verdict]:
+    """The scorer's verdict on contests of one shape, and the right one."""
     like = scorer.get_parameter("last")
-    verdict = scorer(Probe(*(part.to(like) for part in contest.probe)), 1)
-    true = verdict._replace(errors=contest.errors.to(like)[:, None])
-    worth = _tempered(true.gain()) + _RIGHT_CURVE * contest.right_curve.to(like)[:, None]
+    parts = zip(*((*each.probe, each.errors, each.right_curve) for each in contests))
+    *probed, errors, right_curve = (torch.stack(part, 1).to(like) for part in parts)
+    verdict = scorer(Probe(*(part.flatten(0, 1) for part in probed)), len(contests))
+    still = like.new_tensor([each.still for each in contests]).expand_as(verdict.sharpness)
+    true = verdict._replace(errors=errors, sharpness=still)
+    worth = _tempered(true.gain()) + _RIGHT_CURVE * right_curve
     return verdict, true._replace(odds=(worth[..., None] - worth.T) / _CLOSE_CALL)
 
 
@@ -139,7 +164,7 @@ def _tempered(gains: Tensor) -> Tensor:
     return softplus(gains + _HOPELESS, 3) - _HOPELESS
 
 
-def _loss(contest: Contest, verdict: Verdict, true: Verdict) -> Tensor:
+def _loss(verdict: Verdict, true: Verdict) -> Tensor:
     """Blocks teach what an error looks like. The choices count most, each by what is at stake."""
     expected, actual, weights = _tempered(verdict.gain()), _tempered(true.gain()), verdict.weights
     blocks, gains = verdict.errors - true.errors, expected - actual
@@ -167,6 +192,7 @@ def _loss(contest: Contest, verdict: Verdict, true: Verdict) -> Tensor:
     )
     restoring = over_blocks(each * shares * stake)
 
-    still = torch.full_like(verdict.sharpness, contest.still)
-    sharpness = binary_cross_entropy_with_logits(verdict.sharpness, still)
-    return errors + 1.5 * choice + 1.5 * restoring + sharpness
+    # A shake so slight that nothing would be gained is as good as none.
+    forgone = (4 * actual.amax(0)).clamp(0.3, 2).where(true.sharpness == 0, 1)
+    sharpness = binary_cross_entropy_with_logits(verdict.sharpness, true.sharpness, forgone)
+    return errors + 1.5 * choice + 2 * restoring + 1.5 * sharpness
