@@ -123,7 +123,8 @@ def test_the_papers_schedule(device):
 def test_each_image_gets_its_own_busiest_region(device):
     image = torch.zeros(2, 3, 200, 300, device=device)
     image[0, :, 130:180, 220:270] = image[1, :, 10:60, 20:70] = torch.rand(50, 50, device=device)
-    region = measure(image, Settings())._replace(image=image, grey=image[:, :1]).region(64).image
+    planes = {"image": image, "grey": image[:, :1], "valid": torch.ones_like(image[:, :1])}
+    region = measure(image, Settings())._replace(**planes).region(64).image
     assert region.shape == (2, 3, 64, 64)
     torch.testing.assert_close(region.sum((1, 2, 3)), image.sum((1, 2, 3)))
 

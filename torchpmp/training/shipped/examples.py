@@ -30,9 +30,9 @@ from ..simulation.photos import Shot
 from ..simulation.shake import shake_kernels
 
 _REACH = 5  # pixels by which a result may be shifted
-_MIX = [*KINDS, "day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
+_MIX = [name for name in KINDS if name not in ("twist", "sky")]
+_MIX += ["day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
 _MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft"]
-_MIX.remove("twist")
 
 
 class Contest(NamedTuple):

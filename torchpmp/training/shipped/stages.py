@@ -136,7 +136,7 @@ _DECONVOLVER = {
     "learning_rate": 1e-3,
     "validate_every": 1000,
     "shake_scales": (1, 0.6, 2, 1, 0.6, 1, 3.8, 1.4),
-    "kinds": (*_SHAKES, "night", "night", "mild", "mild"),
+    "kinds": (*_SHAKES, "night", "night", "mild", "mild", "sky", "sky"),
 }
 _GAINS = {
     "part": "estimator",

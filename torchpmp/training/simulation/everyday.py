@@ -11,7 +11,7 @@ from torch import Tensor
 from ...functional._fields import blur_by_field, central_kernel
 from ...functional._kernels import disc_kernels, fit_window, identity_like
 from ...functional._photometry import CAMERA_GAMMA
-from ...functional._resampling import soften
+from ...functional._resampling import gaussian_kernel, soften
 from . import look_alikes
 from .camera import ToneCurve, expose, quantise, random_processing
 from .photos import Shot, lit, unshaken
@@ -33,11 +33,15 @@ def _bare(photo: Tensor, dice: random.Random) -> Tensor:
     return look_alikes.soft(photo, dice).lerp(photo, dice.uniform(0.15, 0.5))
 
 
+def _mellow_pattern(photo: Tensor, dice: random.Random) -> Tensor:
+    return soften(look_alikes.pattern(photo, dice), log_uniform(dice, 0.3, 1.8))
+
+
 class Kind(NamedTuple):
     """The defaults are those of a photo from a camera that was shaken by day."""
 
     scenes: tuple[Scene, ...] = (_as_it_is,)
-    blur: str = "shake"  # or "defocus"; "none"; "part", which is a subject or shallow focus
+    blur: str = "shake"  # or "defocus", "seeing", "none", or "part": a subject or shallow focus
     length: tuple[float, float] = (0.03, 0.13)  # of the blur's window, as a share of the side
     roll: tuple[float, float] | None = None  # the corners' movement over the centre's
     lamps: float = 0.1
@@ -59,10 +63,12 @@ KINDS = {
     "plate": Kind(length=(0.06, 0.11), lamps=0, side=(110, 190)),
     "framed": Kind(length=(0.03, 0.08)),
     "focus": Kind((_as_it_is,) * 3 + (_drawn,), blur="defocus"),
+    "sky": Kind((look_alikes.stars,), blur="seeing", lamps=0.3, camera=0.1),
     "roll": Kind(length=(0.04, 0.09), roll=(0.3, 1)),
     "twist": Kind(length=(0.03, 0.07), roll=(2, 12)),
     "sharp": Kind(_ANY, blur="none", lamps=0.25),
     "soft": Kind((look_alikes.soft,) * 5 + (look_alikes.stars,), blur="none", lamps=0),
+    "tiled": Kind((_mellow_pattern,), blur="none", lamps=0),
     "part": Kind(blur="part"),
 }
 
@@ -129,6 +135,8 @@ def _blurred(light: Tensor, kind: Kind, size: int, dice: random.Random) -> tuple
     if kind.blur == "defocus":
         radius = min(log_uniform(dice, 1.5, 10), size / 2 - 0.5)
         field = disc_kernels(torch.tensor([radius]), size)
+    if kind.blur == "seeing":
+        field = gaussian_kernel(min(dice.uniform(1, 3), size / 6), size, light)[None, None]
     kernel, everywhere = central_kernel(field[None])[0], torch.ones_like(light[:1])
     if kind.blur == "none":
         return light, 0 * everywhere, identity_like(kernel)
