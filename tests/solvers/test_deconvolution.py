@@ -94,12 +94,14 @@ def test_bilateral_filter_matches_kornia(device):
 
 
 @pytest.mark.parametrize("method", ["admm", "saturated"])
-def test_stars_in_linear_data_keep_their_light_and_get_no_dark_ring(device, method):
-    sky = torch.full((1, 1, 96, 96), 0.05, device=device)
+def test_stars_in_linear_data_keep_their_light(device, method):
+    ramp = torch.linspace(0.01, 0.08, 96, device=device)  # so that no side is a flat margin
+    glow = (ramp + ramp[:, None]).expand(1, 1, -1, -1)
+    sky = glow.clone()
     sky[..., 16::32, 16::32] += torch.linspace(1, 8, 9, device=device).view(3, 3)
     spot = (-(torch.arange(-6.0, 7, device=device) ** 2) / 4).softmax(0)
     blurred = torchpmp.blur(sky, spot * spot[:, None]) + 0.002 * torch.randn_like(sky)
     image = torchpmp.deconvolve(blurred, spot * spot[:, None], deconvolution=method, tone_curve=1)
-    found, true = (torch.nn.functional.avg_pool2d(x - 0.05, 32) for x in (image, sky))
+    found, true = (torch.nn.functional.avg_pool2d(x - glow, 32) for x in (image, sky))
     torch.testing.assert_close(found, true, rtol=0.15, atol=0)
     assert image.max() > 1.5 * blurred.max()

@@ -102,7 +102,7 @@ def _deconvolve(
             None,
         )
     if stages.fall_back or photo.gamma is None:
-        assessment = assess(stages.scorer, photo, field, settings)
+        assessment = assess(stages.scorer, photo, field, settings, in_doubt=stages.any_size)
         photo = photo._replace(gamma=assessment.gamma)
     assert photo.gamma is not None
     return stages.deconvolve(members, photo, field), photo.gamma, assessment

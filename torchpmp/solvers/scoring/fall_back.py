@@ -56,8 +56,13 @@ class Assessment(NamedTuple):
 
 
 @torch.no_grad()
-def assess(scorer: Scorer, photo: Measurement, field: Tensor, settings: Settings) -> Assessment:
-    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too."""
+def assess(
+    scorer: Scorer, photo: Measurement, field: Tensor, settings: Settings, in_doubt: bool = False
+) -> Assessment:
+    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too.
+
+    Whoever states a kernel or its size says that there is a blur. Otherwise that is `in_doubt`.
+    """
     height, width = photo.grey.shape[-2:]
     if min(height, width) < SMALLEST_SIDE:  # too small to show any blur
         one = torch.ones_like(photo.noise)
@@ -72,6 +77,8 @@ def assess(scorer: Scorer, photo: Measurement, field: Tensor, settings: Settings
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
+    if in_doubt:
+        verdict = verdict._replace(evidence=verdict.evidence - verdict.doubt[..., None, None, None])
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)

@@ -18,6 +18,7 @@ class Verdict(NamedTuple):
     evidence: Tensor  # (1, rows, columns): positive where a block should be restored
     sharpness: Tensor  # positive if the photo has no blur worth undoing
     odds: Tensor  # (rivals): the logarithm of the odds of beating each other rival
+    doubt: Tensor  # the further evidence that it takes if nobody has said that there is a blur
 
     def gain(self) -> Tensor:
         """By how much the logarithm of the photo's error falls."""

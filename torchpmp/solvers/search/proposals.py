@@ -45,8 +45,8 @@ def readings(views: Views, level: Level, settings: Settings) -> list[Candidates]
 def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
     """One more rival for each image, which leaves it as it is.
 
-    It outscores the finalists if the image's finest view shows no blur, and no view promises a gain.
-    A coarse view looks sharp after a short shake too, so it cannot say more.
+    It outscores the finalists if the image's finest view shows no blur and no view promises a
+    gain. A coarse view looks sharp after a short shake too, so it cannot say more.
     """
     like, images = finalists.each(lambda part: part[:1]), finalists.image.shape[1]
     sharpness, promising = winners.sharpness[:, -images:], finalists.gain.amax(0, True) > 0

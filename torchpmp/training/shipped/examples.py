@@ -32,7 +32,7 @@ from ..simulation.shake import shake_kernels
 _REACH = 5  # pixels by which a result may be shifted
 _MIX = [name for name in KINDS if name not in ("twist", "sky")]
 _MIX += ["day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
-_MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft"]
+_MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft", "tiled", "pattern"]
 
 
 class Contest(NamedTuple):

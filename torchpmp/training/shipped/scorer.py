@@ -15,6 +15,7 @@ from ...solvers.scoring.fall_back import DECIBELS
 from ...solvers.scoring.probe import BLOCK, Probe
 from ...solvers.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
+from ..simulation.scenes import normal
 from .examples import Contest
 
 _OUTPUTS = ("last", "odds", "extent", "cue_odds", "decisions")
@@ -26,9 +27,11 @@ _RIVALS = 3  # in a batch; and a trial has more, where a finished contest has no
 _RIGHT_CURVE = 0.2  # added to a gain: the true curve pays off again at the finer levels
 _CLOSE_CALL = 0.08
 _HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
-_FALSE_SHARPNESS = 8.0  # the cost of calling a shaken photo sharp, over that of the reverse
+_FALSE_SHARPNESS = 4.0  # the cost of calling a shaken photo sharp, over that of the reverse
+_STILL_IF_TOLD = 0.1  # how much rarer an unshaken photo is where the user states a size
 _MISTAKE, _MISTAKES_WEIGHT = 0.7, 2.0  # contests that lose so many dB are drawn so much more often
 _ROUNDS = 2
+_JITTER = 0.15
 
 
 def fit_scorer(
@@ -70,7 +73,7 @@ def fit_scorer(
 
 @torch.no_grad()
 def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
-    """Set the two margins where they cost least."""
+    """Set the margins where they cost least."""
     margins, tried = scorer.get_parameter("margins").zero_(), torch.linspace(-3, 5, 33)
     costs = []
     for contest in held:
@@ -80,11 +83,16 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
         shares = (4 * (verdict.evidence[best].cpu() - tried.view(-1, 1, 1, 1))).sigmoid()
         gains = _blended(true.errors[best].cpu(), verdict.weights[best].cpu(), shares)
         sharp = (2 * (verdict.sharpness[best].cpu() - tried)).sigmoid()
+        sharp = sharp * bool(verdict.gain()[best] < 0)
         missed = _FALSE_SHARPNESS * sharp * true.gain().max().clamp(0, 0.5).cpu() * 2
         restoring = (_HARM - 1) * (-gains).clamp(0, _HOPELESS) - gains.clamp_min(-_HOPELESS)
-        costs.append(torch.stack((finished * restoring, 1 - sharp if contest.still else missed)))
-    best_margins = tried[torch.stack(costs).mean(0).argmin(1)]
-    margins.copy_(best_margins[:, None] * FILTER_SCALE)
+        restoring = finished * restoring
+        if contest.still:
+            costs.append(torch.stack((_STILL_IF_TOLD * restoring, 1 - sharp, restoring)))
+        else:
+            costs.append(torch.stack((restoring, missed, restoring)))
+    told, sharp, in_doubt = tried[torch.stack(costs).mean(0).argmin(1)]
+    margins.copy_(torch.stack((told, sharp, in_doubt - told))[:, None] * FILTER_SCALE)
 
 
 def report(scorer: ScoringNetwork, held: list[Contest]) -> str:
@@ -143,7 +151,11 @@ def _varied(contest: Contest, shape: tuple[int, ...], turns: int, dice: random.R
         x = x.narrow(2, unit * top, unit * rows).narrow(3, unit * left, unit * columns)
         return x[rivals].rot90(turns, (2, 3)).flip(mirrored)
 
-    probed = Probe(cut(planes, BLOCK), cut(measures), traits[rivals], cues[rivals])
+    def jittered(x: Tensor) -> Tensor:
+        """Every crop has the whole scene's numbers, by which it would be learned by heart."""
+        return x[rivals] + _JITTER * normal(dice, x.shape[1])
+
+    probed = Probe(cut(planes, BLOCK), cut(measures), jittered(traits), jittered(cues))
     return Contest(probed, cut(contest.errors), contest.right_curve[rivals], contest.still)
 
 
