@@ -63,7 +63,7 @@ PRESETS = {
         deconvolution_steps=5,
         network_steps=1,
         finishing_network=False,
-        always_relaxed=False,
+        temperature=0.0,
     ),
 }
 

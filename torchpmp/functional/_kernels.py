@@ -60,7 +60,7 @@ def clean_up(
     heaviest = masses == masses.amax(PLANE, keepdim=True)
     kept = strong.where(heaviest, strong * reaches(masses, mass, _KERNEL_GATES * temperature))
     kept = kept / kept.sum(PLANE, keepdim=True)
-    if temperature or not (isinstance(mass, Tensor) and mass.requires_grad):
+    if not (isinstance(mass, Tensor) and mass.requires_grad):
         return kept
     # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
     # as a light piece of its own.

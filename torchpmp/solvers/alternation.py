@@ -86,7 +86,9 @@ def _salient_edges(
 ) -> tuple[Tensor, Tensor]:
     if threshold is None:
         count = settings.edge_count * level.kernel_size
-        threshold = first_edge_threshold(crop_like(latent, observed.image), count)
+        threshold = first_edge_threshold(
+            crop_like(latent, observed.image), count, settings.temperature
+        )
     gradients = observed.inside(differences(latent))
     if not settings.balance_edges:  # t then comes from another image, and may let nothing pass
         threshold = lowered_threshold(gradients, threshold, step.edge_gain)

@@ -61,7 +61,7 @@ def coarse_to_fine(
     if not settings.balance_edges:  # the paper takes it from the coarsest blurred image
         coarsest = levels[0].coarsest
         count = settings.edge_count * coarsest[1]
-        threshold = first_edge_threshold(observed_at(*coarsest).image, count)
+        threshold = first_edge_threshold(observed_at(*coarsest).image, count, settings.temperature)
     for level in levels:
         observed = observed_at(level.scale, level.kernel_size)
         kernel, scale = rescaled(kernel, level.scale / scale, level.kernel_size), level.scale

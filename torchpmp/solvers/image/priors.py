@@ -21,7 +21,8 @@ def threshold_patch_minima(
     else:
         # The patches' mean magnitude, held between λ and the ceiling.
         depths = minima.abs()
-        mean = depths.detach().mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
+        mean = depths.mean(1, keepdim=True).clamp_max(_MAX_HARD_THRESHOLD)
+        mean = mean if temperature else mean.detach()
         # The temperature is one of squared magnitudes.
         sparse = minima * reaches(depths, _at_least(mean, threshold), temperature / 2)
     return pixels.scatter(1, places, sparse).view_as(latent)

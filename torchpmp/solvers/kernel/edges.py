@@ -12,10 +12,10 @@ _RELAXATION = 0.81
 _SMALLEST_THRESHOLD = 1e-10
 
 
-def first_edge_threshold(image: Tensor, count: float) -> Tensor:
+def first_edge_threshold(image: Tensor, count: float, temperature: float = 0) -> Tensor:
     """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
-    gradients = inner_differences(image.detach())
-    horizontal, vertical = gradients.flatten(-2).unbind(-2)
+    gradients = inner_differences(image if temperature else image.detach())
+    horizontal, vertical = gradients.detach().flatten(-2).unbind(-2)
     bins = (torch.atan2(vertical, horizontal) / (math.pi / 4)).floor() % 4
     orientations = torch.arange(4, device=image.device)[:, None]
     strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)

@@ -148,6 +148,7 @@ _GAINS = {
 }
 _ONE_RUN = {
     "learnable": "estimator.schedule",
+    "temperature": 0.3,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
