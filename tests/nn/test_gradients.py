@@ -44,10 +44,10 @@ def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, prese
 def test_the_input_gradient_is_exact_through_the_kernel_estimate(device, preset):
     blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double().requires_grad_()
     layer = PMPDeblur(5, preset, alternations=2, penalty_steps=3, fall_back=False)
-    assert torch.autograd.gradcheck(layer, blurred, eps=1e-8, fast_mode=True, nondet_tol=1e-9)
-    assert torch.autograd.gradcheck(
-        layer.estimator, blurred, eps=1e-8, fast_mode=True, nondet_tol=1e-9
-    )
+    # The paper's 20 conjugate-gradient steps amplify the rounding in a narrower difference.
+    options = {"eps": 1e-5 if preset == "paper" else 1e-8, "fast_mode": True, "nondet_tol": 1e-9}
+    assert torch.autograd.gradcheck(layer, blurred, **options)
+    assert torch.autograd.gradcheck(layer.estimator, blurred, **options)
 
 
 @pytest.mark.parametrize("function", [torchpmp.blur, torchpmp.deconvolve])

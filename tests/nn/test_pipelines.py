@@ -163,7 +163,8 @@ def test_parts_with_their_own_settings_come_back_from_a_file(tmp_path):
     image, kernel = layer.deblur(blurred)
     assert torch.equal(load_weights(tmp_path / "w")(blurred), image)
     assert torch.equal(torchpmp.estimate_kernel(blurred, 7, weights=tmp_path / "w"), kernel)
-    assert torch.equal(torchpmp.deconvolve(blurred, kernel, weights=tmp_path / "w"), image)
+    alone = layer.deconvolver(blurred, kernel)  # which chooses the tone curve itself
+    assert torch.equal(torchpmp.deconvolve(blurred, kernel, weights=tmp_path / "w"), alone)
 
     save_weights(PMPDeblur(7, prior=nn.ReLU()), tmp_path / "w")
     with pytest.raises(ValueError, match="pass the prior"):

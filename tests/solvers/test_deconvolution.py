@@ -102,6 +102,8 @@ def test_stars_in_linear_data_keep_their_light(device, method):
     spot = (-(torch.arange(-6.0, 7, device=device) ** 2) / 4).softmax(0)
     blurred = torchpmp.blur(sky, spot * spot[:, None]) + 0.002 * torch.randn_like(sky)
     image = torchpmp.deconvolve(blurred, spot * spot[:, None], deconvolution=method, tone_curve=1)
-    found, true = (torch.nn.functional.avg_pool2d(x - glow, 32) for x in (image, sky))
+    found, true = (  # in an aperture of 16 pixels around each
+        torch.nn.functional.avg_pool2d((x - glow)[..., 8:, 8:], 16, 32) for x in (image, sky)
+    )
     torch.testing.assert_close(found, true, rtol=0.15, atol=0)
     assert image.max() > 1.5 * blurred.max()

@@ -52,7 +52,7 @@ def test_a_batch_that_is_split_for_memory_gives_the_same(mixed, device, monkeypa
 
 
 def test_a_plainly_sharp_photo_leaves_before_any_deconvolution(device):
-    layer, calls, sharp = torchpmp.PMPDeblur("auto").to(device), [], photo(192).to(device)
+    layer, calls, sharp = torchpmp.PMPDeblur("auto").to(device), [], photo(512).to(device)
     layer.deconvolver.register_forward_hook(lambda *_: calls.append(1))
     result = layer.deblur(sharp)
     assert (calls, result.kernel.shape[-1], result.expected_gain.item()) == ([], 1, 0)

@@ -11,7 +11,7 @@ from ...functional._fields import reduce_field
 from ...functional._resampling import enlarge
 from ..measurement import Measurement, repeated, working_reduction
 from .probe import BLOCK, SMALLEST_SIDE, probe
-from .verdict import Scorer, overall
+from .verdict import Scorer, doubted, overall
 
 DECIBELS = 10 / math.log(10)
 _PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
@@ -78,7 +78,9 @@ def assess(
     probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
     if in_doubt:
-        verdict = verdict._replace(evidence=verdict.evidence - verdict.doubt[..., None, None, None])
+        verdict = verdict._replace(
+            evidence=doubted(verdict.evidence, verdict.weights, verdict.doubt)
+        )
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)

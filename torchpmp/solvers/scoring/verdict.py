@@ -36,3 +36,9 @@ Scorer = Callable[[Probe, int], Verdict]
 def overall(errors: Tensor, weights: Tensor) -> Tensor:
     """From the logarithms of blocks' errors, that of the photo's."""
     return (errors.exp() * weights).sum(PLANE).log()
+
+
+def doubted(evidence: Tensor, weights: Tensor, doubt: Tensor) -> Tensor:
+    """The doubt is about the whole photo, so each block that overcomes it lifts its share."""
+    doubt = doubt[..., None, None, None]
+    return evidence - doubt * (weights * (evidence <= doubt)).sum(PLANE, keepdim=True)

@@ -13,7 +13,7 @@ from ...nn._network import FILTER_SCALE
 from ...nn._scorer import ScoringNetwork
 from ...solvers.scoring.fall_back import DECIBELS
 from ...solvers.scoring.probe import BLOCK, Probe
-from ...solvers.scoring.verdict import Verdict, overall
+from ...solvers.scoring.verdict import Verdict, doubted, overall
 from .._optimisers import descend, optimisers_for
 from ..simulation.scenes import normal
 from .examples import Contest
@@ -75,24 +75,34 @@ def fit_scorer(
 def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
     """Set the margins where they cost least."""
     margins, tried = scorer.get_parameter("margins").zero_(), torch.linspace(-3, 5, 33)
-    costs = []
+    told_costs, sharp_costs, finished = [], [], []
     for contest in held:
         verdict, true = _judged(scorer, contest)
-        finished = len(contest.errors) <= _RIVALS  # no trial is ever shown
         best = verdict.lead().argmax()
-        shares = (4 * (verdict.evidence[best].cpu() - tried.view(-1, 1, 1, 1))).sigmoid()
-        gains = _blended(true.errors[best].cpu(), verdict.weights[best].cpu(), shares)
         sharp = (2 * (verdict.sharpness[best].cpu() - tried)).sigmoid()
         sharp = sharp * bool(verdict.gain()[best] < 0)
         missed = _FALSE_SHARPNESS * sharp * true.gain().max().clamp(0, 0.5).cpu() * 2
-        restoring = (_HARM - 1) * (-gains).clamp(0, _HOPELESS) - gains.clamp_min(-_HOPELESS)
-        restoring = finished * restoring
-        if contest.still:
-            costs.append(torch.stack((_STILL_IF_TOLD * restoring, 1 - sharp, restoring)))
-        else:
-            costs.append(torch.stack((restoring, missed, restoring)))
-    told, sharp, in_doubt = tried[torch.stack(costs).mean(0).argmin(1)]
-    margins.copy_(torch.stack((told, sharp, in_doubt - told))[:, None] * FILTER_SCALE)
+        sharp_costs.append(1 - sharp if contest.still else missed)
+        if len(contest.errors) <= _RIVALS:  # no trial is ever shown
+            errors, weights, evidence = (
+                x[best].cpu() for x in (true.errors, verdict.weights, verdict.evidence)
+            )
+            finished.append((errors, weights, evidence))
+            cost = _cost(errors, weights, evidence - tried.view(-1, 1, 1, 1))
+            told_costs.append(cost * (_STILL_IF_TOLD if contest.still else 1))
+
+    def cheapest(costs: list[Tensor]) -> Tensor:
+        return tried[torch.stack(costs).mean(0).argmin()] if costs else tried.new_zeros(())
+
+    told = cheapest(told_costs)
+    doubt = cheapest([_cost(e, w, doubted(x - told, w, tried.relu())) for e, w, x in finished])
+    margins.copy_(torch.stack((told, cheapest(sharp_costs), doubt.relu()))[:, None] * FILTER_SCALE)
+
+
+def _cost(errors: Tensor, weights: Tensor, evidence: Tensor) -> Tensor:
+    """Of restoring the blocks that have evidence."""
+    gains = _blended(errors, weights, (4 * evidence).sigmoid()).clamp_min(-_HOPELESS)
+    return (_HARM - 1) * (-gains).relu() - gains
 
 
 def report(scorer: ScoringNetwork, held: list[Contest]) -> str:
@@ -133,7 +143,7 @@ def _blended(errors: Tensor, weights: Tensor, shares: Tensor) -> Tensor:
 def _shape(contest: Contest, largest: int) -> tuple[int, ...]:
     """The rivals, rows and columns of blocks that a batch takes of it."""
     blocks = (min(length // BLOCK, largest) for length in contest.probe.planes.shape[-2:])
-    sides = (max((side for side in _SIDES if side <= count)) for count in blocks)
+    sides = (max(side for side in _SIDES if side <= count) for count in blocks)
     return min(len(contest.errors), _RIVALS), *sides
 
 
