@@ -37,7 +37,7 @@ def test_shapes_come_back(device, preset, shape, size):
     image, kernel = torchpmp.deblur(blurred, size, preset, fall_back=False)
     assert image.shape == shape
     assert image.isfinite().all()
-    assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset))
+    assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset, fall_back=False))
     assert torchpmp.deconvolve(blurred, kernel, preset).shape == shape
 
 

@@ -81,6 +81,8 @@ def assess(
         verdict = verdict._replace(
             evidence=doubted(verdict.evidence, verdict.weights, verdict.doubt)
         )
+    else:
+        verdict = verdict._replace(sharpness=verdict.sharpness - verdict.doubt)
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)

@@ -33,6 +33,7 @@ _REACH = 5  # pixels by which a result may be shifted
 _MIX = [name for name in KINDS if name not in ("twist", "sky")]
 _MIX += ["day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
 _MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft", "tiled", "pattern"]
+_MIX += ["subject", "linear", "linear", "linear"]
 
 
 class Contest(NamedTuple):

@@ -162,7 +162,7 @@ STAGES: dict[str, Stage] = {
     "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
     "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
     "fast": Training(1500, {"fast": "deconvolver"}, 25, _DECONVOLVER, {}),
-    "contests": Gathering(4100),
+    "contests": Gathering(4400),
     "scorer": Fitting(12_000, 1.5e-3),
 }
 # Earlier releases trained each part in several stages, whose names still work.

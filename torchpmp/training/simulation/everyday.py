@@ -15,7 +15,7 @@ from ...functional._resampling import gaussian_kernel, soften
 from . import look_alikes
 from .camera import ToneCurve, expose, quantise, random_processing
 from .photos import Shot, lit, unshaken
-from .scenes import drawn, log_uniform, painted, photographed
+from .scenes import clouds, drawn, log_uniform, painted, photographed
 from .shake import hand_shake
 
 Scene = Callable[[Tensor, random.Random], Tensor]
@@ -41,7 +41,8 @@ class Kind(NamedTuple):
     """The defaults are those of a photo from a camera that was shaken by day."""
 
     scenes: tuple[Scene, ...] = (_as_it_is,)
-    blur: str = "shake"  # or "defocus", "seeing", "none", or "part": a subject or shallow focus
+    # Or "defocus", "seeing", "none"; "part", with no one kernel; or "subject", with its own.
+    blur: str = "shake"
     length: tuple[float, float] = (0.03, 0.13)  # of the blur's window, as a share of the side
     roll: tuple[float, float] | None = None  # the corners' movement over the centre's
     lamps: float = 0.1
@@ -70,6 +71,7 @@ KINDS = {
     "soft": Kind((look_alikes.soft,) * 5 + (look_alikes.stars,), blur="none", lamps=0),
     "tiled": Kind((_mellow_pattern,), blur="none", lamps=0),
     "part": Kind(blur="part"),
+    "subject": Kind(blur="subject", camera=0.6),
 }
 
 
@@ -142,7 +144,11 @@ def _blurred(light: Tensor, kind: Kind, size: int, dice: random.Random) -> tuple
         return light, 0 * everywhere, identity_like(kernel)
     if kind.blur == "part":
         return *unshaken(light, kernel, dice), identity_like(kernel)
-    return blur_by_field(light[None], field[None])[0], everywhere, kernel
+    summed = blur_by_field(light[None], field[None])[0]
+    if kind.blur == "subject":
+        part = (80 * (clouds(light.shape[-1], 2, dice) + dice.uniform(-0.2, 0.4))).sigmoid()
+        return light.lerp(summed, part), (4 * part).clamp_max(1), kernel
+    return summed, everywhere, kernel
 
 
 def _on_a_screen(pair: Tensor, dice: random.Random) -> Tensor:
