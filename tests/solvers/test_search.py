@@ -26,8 +26,8 @@ class Operations(TorchDispatchMode):
 @pytest.fixture(scope="module")
 def mixed():
     """A long shake, a sharp photo, and two short shakes."""
-    (a, _, _), (b, sharp, _), (c, _, _) = shaken(128, 23), shaken(128, 7), shaken(128, 7, seed=6)
-    return torch.cat((b, sharp, a, c)).double()
+    a, b, c = (shaken(128, size, seed)[0] for size, seed in ((23, 5), (7, 5), (7, 6)))
+    return torch.cat((b, photo(512)[..., 320:448, 64:192], a, c)).double()
 
 
 def test_more_images_cost_no_more_operations_or_read_backs(mixed, device, monkeypatch):

@@ -7,7 +7,7 @@ from ..functional._strips import in_strips
 from ..solvers.scoring.fall_back import Assessment
 from ._state import State
 
-_PACE = 60  # so that tens of steps at Adam's usual rate can overrule the scorer
+_PACE = 240  # so that tens of steps at Adam's usual rate can overrule the scorer
 _MOST_TRUST = 30
 
 

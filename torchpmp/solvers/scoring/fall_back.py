@@ -16,6 +16,7 @@ from .verdict import Scorer, doubted, overall
 DECIBELS = 10 / math.log(10)
 _PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
+_SEARCHED = 1.0  # added to the log odds that a photo is sharp, if a whole search cannot improve it
 
 
 class Assessment(NamedTuple):
@@ -77,12 +78,11 @@ def assess(
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
+    evidence, sharpness = verdict.evidence, verdict.sharpness - verdict.doubt
     if in_doubt:
-        verdict = verdict._replace(
-            evidence=doubted(verdict.evidence, verdict.weights, verdict.doubt)
-        )
-    else:
-        verdict = verdict._replace(sharpness=verdict.sharpness - verdict.doubt)
+        evidence = doubted(evidence, verdict.weights, verdict.doubt)
+        sharpness = verdict.sharpness + _SEARCHED
+    verdict = verdict._replace(evidence=evidence, sharpness=sharpness)
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)
