@@ -16,7 +16,8 @@ from .verdict import Scorer, doubted, overall
 DECIBELS = 10 / math.log(10)
 _PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
-_SEARCHED = 1.0  # added to the log odds that a photo is sharp, if a whole search cannot improve it
+# Added to the log odds that a photo is sharp: if a blur was stated; if a whole search found none
+_TOLD, _SEARCHED = -1.9, 1.0
 
 
 class Assessment(NamedTuple):
@@ -78,11 +79,10 @@ def assess(
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
-    evidence, sharpness = verdict.evidence, verdict.sharpness - verdict.doubt
+    verdict = verdict._replace(sharpness=verdict.sharpness + (_SEARCHED if in_doubt else _TOLD))
     if in_doubt:
-        evidence = doubted(evidence, verdict.weights, verdict.doubt)
-        sharpness = verdict.sharpness + _SEARCHED
-    verdict = verdict._replace(evidence=evidence, sharpness=sharpness)
+        evidence = doubted(verdict.evidence, verdict.weights, verdict.doubt)
+        verdict = verdict._replace(evidence=evidence)
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)

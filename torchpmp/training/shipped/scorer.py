@@ -28,7 +28,8 @@ _RIGHT_CURVE = 0.2  # added to a gain: the true curve pays off again at the fine
 _CLOSE_CALL = 0.08
 _HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
 _FALSE_SHARPNESS = 4.0  # the cost of calling a shaken photo sharp, over that of the reverse
-_STILL_IF_TOLD = 0.1  # how much rarer an unshaken photo is where the user states a size
+# How much rarer than among the contests an unshaken photo is, with a stated size and without
+_STILL_IF_TOLD, _STILL_IN_DOUBT = 0.15, 0.4
 _MISTAKE, _MISTAKES_WEIGHT = 0.7, 2.0  # contests that lose so many dB are drawn so much more often
 _ROUNDS = 2
 _JITTER = 0.15
@@ -74,7 +75,7 @@ def fit_scorer(
 @torch.no_grad()
 def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
     """Set the margins where they cost least."""
-    margins, tried = scorer.get_parameter("margins").zero_(), torch.linspace(-3, 5, 33)
+    margins, tried = scorer.get_parameter("margins").zero_(), torch.linspace(-3, 5, 65)
     told_costs, sharp_costs, finished = [], [], []
     for contest in held:
         verdict, true = _judged(scorer, contest)
@@ -87,7 +88,7 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
             errors, weights, evidence = (
                 x[best].cpu() for x in (true.errors, verdict.weights, verdict.evidence)
             )
-            finished.append((errors, weights, evidence))
+            finished.append((errors, weights, evidence, _STILL_IN_DOUBT if contest.still else 1))
             cost = _cost(errors, weights, evidence - tried.view(-1, 1, 1, 1))
             told_costs.append(cost * (_STILL_IF_TOLD if contest.still else 1))
 
@@ -95,7 +96,9 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
         return tried[torch.stack(costs).mean(0).argmin()] if costs else tried.new_zeros(())
 
     told = cheapest(told_costs)
-    doubt = cheapest([_cost(e, w, doubted(x - told, w, tried.relu())) for e, w, x in finished])
+    doubt = cheapest(
+        [n * _cost(e, w, doubted(x - told, w, tried.relu())) for e, w, x, n in finished]
+    )
     margins.copy_(torch.stack((told, cheapest(sharp_costs), doubt.relu()))[:, None] * FILTER_SCALE)
 
 
