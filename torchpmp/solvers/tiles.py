@@ -62,7 +62,8 @@ def _spans(length: int, cells: int, size: int, like: Tensor) -> list[_Span]:
     if count == 1:
         return [_Span(slice(0, length), like.new_ones(length))]
     cuts = [length * index // count // _STRIDE * _STRIDE for index in range(count)] + [length]
-    reach = -(-(size + _FADE // 2 + 4) // _STRIDE) * _STRIDE
+    rim = size + 4 if cells == 1 else size // 2  # cells differ by more than a short rim costs
+    reach = -(-(rim + _FADE // 2) // _STRIDE) * _STRIDE
     needed = max(min(b + reach, length) - max(a - reach, 0) for a, b in pairwise(cuts))
     last_start = (length - needed) // _STRIDE * _STRIDE
     places = positions(length, like)

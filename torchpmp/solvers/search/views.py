@@ -17,7 +17,7 @@ Key = TypeVar("Key", bound=Hashable)
 WINDOWS = (11, 17, 25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 771)
 _ROOM = 1.15, 4  # a factor and pixels, by which a window exceeds the shake
 _TRIAL_WINDOW, _NARROWEST_TRIAL_WINDOW, _WINDOWS_A_SIDE = 33, 15, 10
-_TRIAL_REGION = 384
+TRIAL_REGION = 352
 _KERNELS_A_REGION = 5
 _SMALL = 200**2  # pixels: half of such a view is too little to judge a kernel by
 _PIXELS_AT_ONCE = 7_000_000
@@ -60,7 +60,7 @@ def octaves(photo: Measurement) -> tuple[Views, int]:
     while factor * window <= min(shortest / 3.5, max(180, shortest / 4.5)):
         copies.append(copies[-1].reduced(2))
         factor *= 2
-    regions = [copy.region(_TRIAL_REGION) for copy in copies]
+    regions = [copy.region(TRIAL_REGION) for copy in copies]
     shape = regions[0].grey.shape[-2:]
     views = [Views.of(each.padded(shape), 2**n) for n, each in enumerate(regions)][::-1]
     photos, images, factors, _ = zip(*views)
