@@ -46,7 +46,9 @@ class Workshop(NamedTuple):
             if isinstance(stage, Training) and self.file(name).exists():
                 part = stage.parts.get(preset, "no part")
                 state = load_weights(self.file(name)).state_dict()
-                own = {key: value for key, value in state.items() if key.startswith(part)}
+                start = layer.state_dict()
+                share = stage.share if self.shipped or self.first else 1
+                own = {k: start[k].lerp(v, share) for k, v in state.items() if k.startswith(part)}
                 layer.load_state_dict(own, strict=False)
         return layer
 
@@ -66,6 +68,7 @@ class Training(NamedTuple):
     kernel_size: int
     recipe: dict[str, Any]
     layer: dict[str, Any]
+    share: float = 1  # of its change to trained weights that is kept
 
     def run(self, name: str, shop: Workshop) -> Steps:
         output = shop.file(name)
@@ -154,10 +157,12 @@ _ONE_RUN = {
     "parametric_kernels": False,
 }
 _SCHEDULES = "estimator.schedule", "estimator.refinement_schedule"
+_ONE_START = {"starts": 1, "deconvolution": "tv"}
 _BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.network")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
-    "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, {"starts": 1, "deconvolution": "tv"}),
+    # The mean of a kernel network before and after a run is better than either.
+    "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, _ONE_START, share=0.5),
     "gains": Training(800, {"default": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
     "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
     "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
