@@ -105,9 +105,10 @@ class KernelEstimator(Configured):
         pass through it.
         """
         gains = Gains(*self.schedule(like)), RefinementGains(*self.refinement_schedule(like))
-        wanted = like.requires_grad or any(each.requires_grad for each in self.parameters())
         relaxed = self.settings.always_relaxed or (
-            self.training and torch.is_grad_enabled() and wanted
+            self.training
+            and torch.is_grad_enabled()
+            and any(each.requires_grad for each in (like, *self.parameters()))
         )
         settings = self.settings if relaxed else replace(self.settings, temperature=0)
         return KernelSolver(

@@ -11,7 +11,7 @@ from ..functional._borders import repeat_edges
 from ..functional._photometry import quantile
 from ..functional._resampling import soften
 from ..solvers.scoring.probe import BLOCK, CUES, ERROR_FLOOR, MEASURES, TRAITS, Probe
-from ..solvers.scoring.verdict import Verdict, overall
+from ..solvers.scoring.verdict import Margins, Verdict, overall
 from ._convolution import conv2d
 from ._network import Filters, channels_last, residual_blocks
 
@@ -54,7 +54,7 @@ class ScoringNetwork(Filters):
             "cue_odds": (1, _WIDTH, 0.0),
             "risk": (_WIDTH, 2 * _WIDTH + _SUMMARIES, 1.0),
             "decisions": (2, _WIDTH + _SUMMARIES, 0.0),
-            "margins": (3, 1, 0.0),  # on evidence and sharpness, and the doubt; set by calibration
+            "margins": (len(Margins._fields), 1, 0.0),
         }
         super().__init__(trained, layout, learnable, persistent=learnable)
 
@@ -104,8 +104,8 @@ class ScoringNetwork(Filters):
         odds = (odds + lean[:, None] - lean).transpose(1, 2)
         decisions = self._decisions(probe, errors.detach(), torch.cat((summary, cued), 1), filters)
         fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, *decisions))
-        doubt = filters["margins"][2].expand(odds.shape[:2])
-        return Verdict(*fields, odds, doubt)  # type: ignore[call-arg]
+        margins = Margins(*filters["margins"][:, 0])
+        return Verdict(*fields, odds, margins)  # type: ignore[call-arg]
 
     def _decisions(
         self, probe: Probe, errors: Tensor, summary: Tensor, filters: dict[str, Tensor]
@@ -123,8 +123,7 @@ class ScoringNetwork(Filters):
         summaries = typical, typical.relu(), before - restored, change / 3 + 2, before / 2 + 3
         plain = pad(torch.cat(summaries, 1), (0, 1), value=1)
         risk = silu(linear(torch.cat((summary.flatten(1), plain), 1), filters["risk"]))
-        learned = 3 * linear(torch.cat((risk, plain), 1), filters["decisions"])
-        whole, sharpness = (learned - filters["margins"][:2].T).unbind(1)
+        whole, sharpness = (3 * linear(torch.cat((risk, plain), 1), filters["decisions"])).unbind(1)
         whole = whole + 3 * (typical + typical.relu() - 0.3)[:, 0]
         evidence = (3 * local + whole.view(-1, 1, 1, 1)) / _SUREST
         return _SUREST * evidence.tanh(), sharpness - 2 * (before[:, 0] + 9)

@@ -71,15 +71,10 @@ class _Batches(Dataset[Shot | ValueError]):
     world: int
 
     def __getitem__(self, step: int) -> Shot | ValueError:
-        data, first = (
-            self.sets[step % len(self.sets)],
-            ((step - 1) * self.world + self.rank) * self.size,
-        )
+        data, turn = self.sets[step % len(self.sets)], (step - 1) * self.world + self.rank
         try:
-            return default_collate(list(map(data.shot, range(first, first + self.size))))
-        except (
-            ValueError
-        ) as error:  # raised in a worker, it would come with a traceback in its text
+            return _batch(data, range(turn * self.size, (turn + 1) * self.size))
+        except ValueError as error:  # raised in a worker, it would have a traceback in its text
             return error
 
     def of(self, steps: range, workers: int, device: torch.device) -> Iterator[Shot]:
@@ -88,7 +83,7 @@ class _Batches(Dataset[Shot | ValueError]):
         ):
             if isinstance(shot, ValueError):
                 raise shot
-            yield Shot(*(part.to(device) for part in shot))
+            yield shot.to(device)
 
 
 def train(
@@ -127,12 +122,9 @@ def train(
     )
     best = None if stored is None else Score(*stored)
 
-    def batch(data: Data, indices: range) -> Shot:
-        return Shot(*(part.to(device) for part in default_collate(list(map(data.shot, indices)))))
-
     def shots(side: int, shake: int, seed: int) -> Shot:
         data = _synthetic(getattr(training, "paths", []), side, shake, recipe.kinds, seed=seed)
-        return batch(data, range(recipe.batch_size))
+        return _batch(data, range(recipe.batch_size)).to(device)
 
     replay = Replay(layer.estimator, shots, recipe.crop_size)
 
@@ -140,7 +132,8 @@ def train(
         mine, total = range(rank, validation.length, world), torch.zeros(2, device=device)
         with torch.no_grad():
             for first in range(0, len(mine), 4):
-                total += objective.validate(batch(validation, mine[first : first + 4])).sum(1)
+                shot = _batch(validation, mine[first : first + 4]).to(device)
+                total += objective.validate(shot).sum(1)
         if world > 1:
             distributed.all_reduce(total)
         return Score(*(total / validation.length).tolist())
@@ -186,6 +179,10 @@ def held_out(photos: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     shuffled = random.Random(0).sample(list(photos), len(photos))
     held = max(round(_VALIDATION_SHARE * len(photos)), 1)
     return shuffled[held:], shuffled[:held]
+
+
+def _batch(data: Data, indices: range) -> Shot:
+    return default_collate(list(map(data.shot, indices)))
 
 
 def _split(

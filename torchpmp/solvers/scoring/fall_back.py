@@ -16,12 +16,10 @@ from .verdict import Scorer, doubted, overall
 DECIBELS = 10 / math.log(10)
 _PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
-# Added to the log odds that a photo is sharp: if a blur was stated; if a whole search found none
-_TOLD, _SEARCHED = -1.9, 1.0
 
 
 class Assessment(NamedTuple):
-    """What the scorer expects of a deconvolution. See `Verdict` for the fields."""
+    """What the scorer expects of a deconvolution. A `Verdict` explains the fields."""
 
     gamma: Tensor
     errors: Tensor
@@ -79,10 +77,13 @@ def assess(
     curves = len(trials.grey) // len(field)
     probed = probe(trials, repeated(reduce_field(field, factor), curves), factor > reduction)
     verdict = scorer(probed, len(field))
-    verdict = verdict._replace(sharpness=verdict.sharpness + (_SEARCHED if in_doubt else _TOLD))
-    if in_doubt:
-        evidence = doubted(verdict.evidence, verdict.weights, verdict.doubt)
-        verdict = verdict._replace(evidence=evidence)
+    margins = verdict.margins
+    evidence = verdict.evidence - margins.restoring
+    verdict = verdict._replace(
+        evidence=doubted(evidence, verdict.weights, margins.doubt) if in_doubt else evidence,
+        sharpness=verdict.sharpness
+        - (margins.sharp_in_doubt if in_doubt else margins.sharp_if_told),
+    )
     assert trials.gamma is not None
     gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
     best = verdict.lead().argmax(0)

@@ -10,15 +10,25 @@ from ...functional._kernels import PLANE
 from .probe import Probe
 
 
+class Margins(NamedTuple):
+    """What each decision must pass, as calibrated on held-out cases."""
+
+    restoring: Tensor  # a block's evidence, if the caller has said that there is a blur
+    doubt: Tensor  # the further evidence that it takes if not
+    no_blur: Tensor  # the sharpness at which a photo leaves after the trial
+    sharp_if_told: Tensor  # that at which an unchanged photo is called sharp,
+    sharp_in_doubt: Tensor  # and the same after a whole search
+
+
 class Verdict(NamedTuple):
-    """Every field starts with the axes (rivals, photos). Errors are logarithms of squared ones."""
+    """Every tensor starts with the axes (rivals, photos). Errors are logarithms of squared ones."""
 
     errors: Tensor  # (2, rows, columns): in each block, restored and as it was
     weights: Tensor  # (1, rows, columns): the blocks' shares of the pixels that count
     evidence: Tensor  # (1, rows, columns): positive where a block should be restored
     sharpness: Tensor  # positive if the photo has no blur worth undoing
     odds: Tensor  # (rivals): the logarithm of the odds of beating each other rival
-    doubt: Tensor  # the further evidence that it takes if nobody has said that there is a blur
+    margins: Margins
 
     def gain(self) -> Tensor:
         """By how much the logarithm of the photo's error falls."""
@@ -40,5 +50,4 @@ def overall(errors: Tensor, weights: Tensor) -> Tensor:
 
 def doubted(evidence: Tensor, weights: Tensor, doubt: Tensor) -> Tensor:
     """The doubt is about the whole photo, so each block that overcomes it lifts its share."""
-    doubt = doubt[..., None, None, None]
     return evidence - doubt * (weights * (evidence <= doubt)).sum(PLANE, keepdim=True)

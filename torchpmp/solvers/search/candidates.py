@@ -70,9 +70,8 @@ def scored(views: Measurement, candidates: Candidates, scorer: Scorer) -> Candid
     photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
     kernels = centre(candidates.kernel.flatten(0, 1), 0)
     verdict = scorer(probe(photo, kernels[:, None]), len(views.grey))
-    return candidates._replace(
-        gain=verdict.gain(), sharpness=verdict.sharpness, score=verdict.lead()
-    )
+    sharpness = verdict.sharpness - verdict.margins.no_blur
+    return candidates._replace(gain=verdict.gain(), sharpness=sharpness, score=verdict.lead())
 
 
 def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:

@@ -23,26 +23,27 @@ from ...solvers.measurement import CURVES, Measurement, measure
 from ...solvers.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
 from ...solvers.search.fields import rough_field
 from ...solvers.search.kernels import best_octaves, octave_trial, search_window
-from ...solvers.search.views import octaves, window_for
+from ...solvers.search.views import TRIAL_REGION, octaves, window_for
 from ..simulation.damage import damaged
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
 from ..simulation.shake import shake_kernels
 
 _REACH = 5  # pixels by which a result may be shifted
-_MIX = [name for name in KINDS if name not in ("twist", "sky")]
-_MIX += ["day", "night", "mild", "mild", "linear", "linear", "pattern", "pattern", "print"]
-_MIX += ["crop", "sharp", "sharp", "soft", "soft", "soft", "tiled", "pattern"]
-_MIX += ["subject", "linear", "linear", "linear"]
+_SHARES = dict.fromkeys(KINDS, 1) | {"twist": 0, "sky": 0, "linear": 5, "pattern": 4, "mild": 4}
+_SHARES |= dict.fromkeys(("soft", "sharp", "day", "night"), 3)
+_SHARES |= dict.fromkeys(("print", "crop", "tiled", "subject", "part", "dense", "bare"), 2)
+_MIX = [name for name, share in _SHARES.items() for _ in range(share)]
 
 
 class Contest(NamedTuple):
-    """The rivals for one view. Each field but the last has them as its first axis."""
+    """The rivals for one view. Each tensor has them as its first axis."""
 
     probe: Probe
     errors: Tensor
     right_curve: Tensor
     still: bool  # whether the view shows no blur to undo
+    finished: bool  # whether these are kernels that a user might get, and not a trial's
 
 
 class Judges(NamedTuple):
@@ -62,7 +63,7 @@ class _Case(NamedTuple):
 
 def _from_the_search(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
     """The rivals at each octave, and then the finalists, in the window that the search chose."""
-    kind, side = dice.choice(_MIX), dice.choice((160, 208, 224, 256, 256, 288, 320, 384))
+    kind, side = dice.choice(_MIX), dice.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
     case, scorer = _case(kind, photos, side, judges, dice), judges.layer.scorer
     steps: list[Estimate] = []
     solver = judges.layer.estimator.parts(case.photo.grey).changed(fall_back=False)
@@ -155,7 +156,7 @@ def _case(
     kind: str, photos: list[Path], side: int, judges: Judges, dice: random.Random, size: int = 0
 ) -> _Case:
     shot = everyday_shot(kind, photos, side, f"scorer/{dice.getrandbits(62)}", size)
-    shot = Shot(*(part.to(next(judges.layer.scorer.buffers()).device) for part in shot))
+    shot = shot.to(next(judges.layer.scorer.buffers()).device)
     photo = measure(shot.blurred[None], judges.layer.settings).colourless()
     sharp = (shot.sharp[None] - photo.black) / photo.span
     grey, light = luma(sharp), luma(to_light(sharp, CAMERA_GAMMA))
@@ -168,10 +169,11 @@ def _finished(
     """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
     errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
     photo = case.photo.under(*gammas)
-    yield _contest(case, probe(photo, fields), errors, gammas)
+    yield _contest(case, probe(photo, fields), errors, gammas)._replace(finished=True)
     if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
         halved = probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
-        yield _contest(case, halved, avg_pool2d(errors.exp(), 2, ceil_mode=True).log(), gammas)
+        errors = avg_pool2d(errors.exp(), 2, ceil_mode=True).log()
+        yield _contest(case, halved, errors, gammas)._replace(finished=True)
 
 
 def _contest(
@@ -179,7 +181,7 @@ def _contest(
 ) -> Contest:
     right = (torch.tensor(gammas) > 1) == bool(case.shot.gamma > 1)
     kept = Probe(*(part.cpu() for part in probed._replace(planes=probed.planes.half())))
-    return Contest(kept, errors.cpu(), right, case.still or unseen)
+    return Contest(kept, errors.cpu(), right, case.still or unseen, finished=False)
 
 
 def _cropped(photo: Measurement, shape: list[int]) -> Measurement:

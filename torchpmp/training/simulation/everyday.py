@@ -33,6 +33,11 @@ def _bare(photo: Tensor, dice: random.Random) -> Tensor:
     return look_alikes.soft(photo, dice).lerp(photo, dice.uniform(0.15, 0.5))
 
 
+def _pixel_for_pixel(photo: Tensor, dice: random.Random) -> Tensor:
+    """A sensor of many megapixels resolves more than its lens does."""
+    return look_alikes.coarsened(photo, log_uniform(dice, 1.3, 3.5))
+
+
 def _mellow_pattern(photo: Tensor, dice: random.Random) -> Tensor:
     return soften(look_alikes.pattern(photo, dice), log_uniform(dice, 0.3, 1.8))
 
@@ -60,6 +65,7 @@ KINDS = {
     "pattern": Kind((look_alikes.pattern,), lamps=0),
     "print": Kind((_drawn, look_alikes.label), lamps=0),
     "bare": Kind((_bare, _bare, look_alikes.stars)),
+    "dense": Kind((_pixel_for_pixel,), length=(0.05, 0.15), lamps=0.25),
     "crop": Kind(length=(0.08, 0.17), side=(64, 160)),
     "plate": Kind(length=(0.06, 0.11), lamps=0, side=(110, 190)),
     "framed": Kind(length=(0.03, 0.08)),

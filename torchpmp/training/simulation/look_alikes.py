@@ -97,9 +97,7 @@ def soft(photo: Tensor, dice: random.Random) -> Tensor:
     """No edge is crisp, though nothing moved: an enlarged picture, vapour, marbling or fibres."""
     side, sort = photo.shape[-1], dice.random()
     if sort < 0.3:
-        part = max(int(side / log_uniform(dice, 1.6, 7)), 4)
-        small = interpolate(photo[None], (part, part), mode="bilinear", antialias=True)
-        return interpolate(small, (side, side), mode="bicubic")[0].clamp(0, 1)
+        return coarsened(photo, log_uniform(dice, 1.6, 7))
     roughness, stretch = dice.uniform(0.25, 0.7), dice.choice((1, 1, 1.5, 3, 8, 20))
     octaves = range(dice.randint(3, 8))
     field = sum(roughness**n * clouds(256, min(3 * 2**n, 256), dice) for n in octaves)
@@ -116,6 +114,14 @@ def soft(photo: Tensor, dice: random.Random) -> Tensor:
     scene = low.lerp(middle, level).lerp(middle.lerp(high, level), level)
     horizon = (60 * (y / side + 0.1 * clouds(side, 6, dice) - dice.uniform(0.2, 1.5))).sigmoid()
     return scene.lerp(photo, horizon)
+
+
+def coarsened(photo: Tensor, factor: float) -> Tensor:
+    """With the detail of a picture that was enlarged by `factor`."""
+    side = photo.shape[-1]
+    part = max(int(side / factor), 4)
+    small = interpolate(photo[None], (part, part), mode="bilinear", antialias=True)
+    return interpolate(small, (side, side), mode="bicubic")[0].clamp(0, 1)
 
 
 def stars(photo: Tensor, dice: random.Random) -> Tensor:

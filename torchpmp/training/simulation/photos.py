@@ -44,6 +44,9 @@ class Shot(NamedTuple):
     kernel: Tensor
     gamma: Tensor
 
+    def to(self, device: torch.device) -> "Shot":
+        return Shot(*(part.to(device) for part in self))
+
 
 class ShakenPhotos(Dataset[Pair]):
     """Random crops of photos, each with a random shake: `(blurred, sharp, kernel)`.
