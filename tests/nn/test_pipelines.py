@@ -70,6 +70,7 @@ def test_torch_func_agrees_with_autograd_through_the_whole_layer(preset):
         torch.testing.assert_close((*by_name.values(), of_image), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # inside torch 2.9
 def test_an_exported_program_survives_saving():
     blurred = shaken(48, 7)[0]
     options = {"alternations": 1, "penalty_steps": 1, "kernel_steps": 2, "deconvolution_steps": 2}
