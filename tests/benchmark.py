@@ -117,15 +117,8 @@ def fall_back(device):
 def learning(device):
     torch.set_num_threads(1)
     for domain, learnable in product(DOMAINS, ("deconvolver", True)):
-        runs = [
-            held_out_gain(domain, 150, seed, learnable=learnable, device=device)
-            for seed in (1, 2, 3)
-        ]
-        print(
-            f"{domain}, {learnable}: {runs[0][0]:.2f} dB, then",
-            *(f"{b - a:+.2f}" for a, b in runs),
-            flush=True,
-        )
+        before, after = held_out_gain(domain, 150, 1, learnable=learnable, device=device)
+        print(f"{domain}, {learnable}: {before:.2f} dB, then {after - before:+.2f}", flush=True)
 
 
 if __name__ == "__main__":
