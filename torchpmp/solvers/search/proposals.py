@@ -24,8 +24,8 @@ def starts(views: Views, level: Level, settings: Settings) -> Candidates:
     pair = like.new_zeros(size, size)
     pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
     blobs = [gaussian_kernel(size / start**2, size, like) for start in range(1, settings.starts)]
-    rows = [(taps, gamma) for taps in (pair, *blobs) for gamma in _curves(views.photo)]
-    return together([proposed(views, taps, level.scale, gamma) for taps, gamma in rows])
+    curves = _curves(views.photo)
+    return together([proposed(views, taps, level.scale, curves) for taps in (pair, *blobs)])
 
 
 def readings(views: Views, level: Level, settings: Settings) -> list[Candidates]:
@@ -33,7 +33,7 @@ def readings(views: Views, level: Level, settings: Settings) -> list[Candidates]
     photo, found, curves = views.photo, [], _curves(views.photo)
     if settings.light_trails:
         trail = trail_kernel(photo, int(level.kernel_size / level.scale) | 1)
-        found.append(proposed(views, trail, 1, curves[-1]))
+        found.append(proposed(views, trail, 1, curves))
     factor = max(int(1 / level.scale + 0.01), 1)
     small = photo.reduced(factor)._replace(gamma=curves[-1])
     if settings.parametric_kernels and min(small.grey.shape[-2:]) >= SMALLEST_SIDE:
@@ -59,14 +59,16 @@ def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
 
 
 def proposed(views: Views, kernel: Tensor, scale: float, gamma: Tensor | None) -> Candidates:
-    """One rival in each view. `scale` is the kernel's taps to one of the view's pixels."""
+    """In each view, a rival for each curve. `scale` is the kernel's taps to one of its pixels."""
     assert gamma is not None
-    image, octave, unknown = views.image[None], views.octave[None], 0 * views.octave[None]
-    kernel = kernel.expand(len(views.image), 1, -1, -1)[None]
-    return Candidates(image, octave, scale / octave, gamma.reshape(1, -1), kernel, *[unknown] * 3)
+    gamma = gamma.reshape(-1, len(views.image))
+    image, octave = views.image.expand_as(gamma), views.octave.expand_as(gamma)
+    kernel = kernel.expand(*gamma.shape, 1, -1, -1)
+    return Candidates(image, octave, scale / octave, gamma, kernel, *[0 * octave] * 3)
 
 
-def _curves(photo: Measurement) -> list[Tensor]:
+def _curves(photo: Measurement) -> Tensor:
+    """(curves, B, 1, 1, 1): those that each photo may have."""
     if photo.gamma is not None:
-        return [photo.gamma]
-    return [torch.full_like(photo.noise, gamma) for gamma in CURVES]
+        return photo.gamma[None]
+    return torch.stack([torch.full_like(photo.noise, gamma) for gamma in CURVES])

@@ -19,7 +19,7 @@ _ROOM = 1.15, 4  # a factor and pixels, by which a window exceeds the shake
 _TRIAL_WINDOW, _NARROWEST_TRIAL_WINDOW, _WINDOWS_A_SIDE = 33, 15, 10
 TRIAL_REGION = 352
 _KERNELS_A_REGION = 5
-_SMALL = 200**2  # pixels: half of such a view is too little to judge a kernel by
+_SMALL = 180**2  # pixels: half of such a view is too little to judge a kernel by
 _PIXELS_AT_ONCE = 7_000_000
 
 
