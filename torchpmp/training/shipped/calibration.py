@@ -16,7 +16,7 @@ HOPELESS = 1.2  # a rise in the logarithm of the error, past which nobody cares 
 HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
 _FALSE_SHARPNESS = 4.0  # the cost of calling a shaken photo sharp, over that of the reverse
 # How much rarer than among the contests an unshaken photo is, with a stated size and without
-_STILL_IF_TOLD, _STILL_IN_DOUBT = 0.15, 0.4
+_STILL_IF_TOLD, _STILL_IN_DOUBT = 0.15, 0.25
 
 
 class Winner(NamedTuple):

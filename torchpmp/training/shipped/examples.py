@@ -19,17 +19,18 @@ from ...functional._resampling import offsets, zoom
 from ...nn import Deconvolver, PMPDeblur
 from ...nn._delegation import Preprocessed, call_part
 from ...solvers.coarse_to_fine import Estimate
-from ...solvers.measurement import CURVES, Measurement, measure
+from ...solvers.measurement import CURVES, Measurement, measure, repeated
 from ...solvers.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
 from ...solvers.search.fields import rough_field
-from ...solvers.search.kernels import best_octaves, octave_trial, search_window
+from ...solvers.search.kernels import Blur, best_octaves, octave_trial, search_window
 from ...solvers.search.views import TRIAL_REGION, octaves, window_for
 from ..simulation.damage import damaged
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
 from ..simulation.shake import shake_kernels
 
-_REACH = 5  # pixels by which a result may be shifted
+_LABELLED_SIDE = 448  # of a large photo, since the final image costs most
+_REACH = 5  # pixels by which a result may be shifted, or an eighth of its kernel's window
 _SHARES = dict.fromkeys(KINDS, 1) | {"twist": 0, "sky": 0, "linear": 5, "pattern": 4, "mild": 4}
 _SHARES |= dict.fromkeys(("soft", "sharp", "day", "night"), 3)
 _SHARES |= dict.fromkeys(("print", "crop", "tiled", "subject", "part", "dense", "bare"), 2)
@@ -64,25 +65,24 @@ class _Case(NamedTuple):
 def _from_the_search(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
     """The rivals at each octave, and then the finalists, in the window that the search chose."""
     kind, side = dice.choice(_MIX), dice.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
-    case, scorer = _case(kind, photos, side, judges, dice), judges.layer.scorer
-    steps: list[Estimate] = []
-    solver = judges.layer.estimator.parts(case.photo.grey).changed(fall_back=False)
-    views, rivals, reduction = octave_trial(case.photo, solver, scorer)
-    truths = octaves(case.truth)[0].photo
-    for view, octave in enumerate(views.octave.int().tolist()):
-        shape = [math.ceil(length / octave) + BLOCK for length in case.photo.grey.shape[-2:]]
-        photo, truth = (_cropped(x.pick([view]), shape) for x in (views.photo, truths))
-        photo, truth = _reduced(photo, truth, reduction)
-        kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
-        errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
-        unseen = octave > 1 and bool(errors[:, 1].exp().mean() < 1.5 * ERROR_FLOOR)
-        yield _contest(case, probe(photo.under(*gammas), kernels[:, None]), errors, gammas, unseen)
-
-    finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
-    size = window_for(float(span), case.photo)
-    search_window(case.photo, size, solver._replace(callback=steps.append), scorer, finalists)
-    if steps[-1].kernel.shape == (len(CURVES), 1, size, size):
+    case, steps = _case(kind, photos, side, judges, dice), list[Estimate]()
+    contests, blur = _searched(case, judges, steps.append)
+    yield from contests
+    if steps[-1].kernel.shape == (len(CURVES), *blur.kernel.shape[1:]):
         yield from _finished(case, judges, steps[-1].kernel[:, None], list(CURVES))
+
+
+def _from_large_photos(
+    judges: Judges, photos: list[Path], dice: random.Random
+) -> Iterator[Contest]:
+    """Their shakes overflow the window of the finer octaves, whose cut kernels must not win."""
+    kind, side = dice.choice(_MIX), dice.choice((576, 640, 768))
+    case = _case(kind, photos, side, judges, dice, int(side * dice.uniform(0.03, 0.2)) | 1)
+    contests, blur = _searched(case, judges)
+    yield from contests
+    photo, truth = (_cropped(each, [_LABELLED_SIDE] * 2) for each in case[:2])
+    fields = repeated(blur.kernel[:, None], len(CURVES))
+    yield from _finished(_Case(photo, truth, case.shot), judges, fields, list(CURVES))
 
 
 def _from_the_truth(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
@@ -119,13 +119,44 @@ def _from_fields(judges: Judges, photos: list[Path], dice: random.Random) -> Ite
 
 
 Source = Callable[[Judges, list[Path], random.Random], Iterator[Contest]]
-SOURCES: tuple[Source, ...] = (*(_from_the_search, _from_the_truth) * 10, _from_fields)
+SOURCES: tuple[Source, ...] = (
+    *(_from_the_search, _from_the_truth) * 7,
+    *(_from_large_photos,) * 6,
+    _from_fields,
+)
 
 
 @torch.no_grad()
 def draw_contests(seed: int, photos: list[Path], judges: Judges) -> list[Contest]:
     """Those of one photo."""
     return list(SOURCES[seed % len(SOURCES)](judges, photos, random.Random(f"contests/{seed}")))
+
+
+def _searched(
+    case: _Case, judges: Judges, callback: Callable[[Estimate], None] = lambda estimate: None
+) -> tuple[list[Contest], Blur]:
+    """A contest for each octave of the trial, and the blur that its winner leads to."""
+    scorer, contests = judges.layer.scorer, []
+    solver = judges.layer.estimator.parts(case.photo.grey).changed(fall_back=False)
+    views, rivals, reduction = octave_trial(case.photo, solver, scorer)
+    # The photo's own grey picks the regions, so the truth travels in place of its light.
+    grey, light = (
+        octaves(case.photo._replace(light=plane))[0].photo.light
+        for plane in (case.truth.grey, case.truth.light)
+    )
+    truths = views.photo._replace(image=grey, grey=grey, light=light)
+    for view, octave in enumerate(views.octave.int().tolist()):
+        shape = [math.ceil(length / octave) + BLOCK for length in case.photo.grey.shape[-2:]]
+        photo, truth = (_cropped(x.pick([view]), shape) for x in (views.photo, truths))
+        photo, truth = _reduced(photo, truth, reduction)
+        kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
+        errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
+        unseen = octave > 1 and bool(errors[:, 1].exp().mean() < 1.5 * ERROR_FLOOR)
+        probed = probe(photo.under(*gammas), kernels[:, None])
+        contests.append(_contest(case, probed, errors, gammas, unseen))
+    finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
+    size, watched = window_for(float(span), case.photo), solver._replace(callback=callback)
+    return contests, search_window(case.photo, size, watched, scorer, finalists)
 
 
 def _wrong(case: _Case, true: Tensor, dice: random.Random) -> Tensor:
@@ -210,10 +241,10 @@ def _errors(
     photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.span + 1)
     given = Preprocessed(blurred, None, deconvolver.settings, photo)
     restored = call_part(deconvolver, Deconvolver, given, fields).clamp(0, 1)
-    errors = []
+    errors, reach = [], max(_REACH, fields.shape[-1] // 8)
     for image in (restored, blurred):
-        moved, target = align(image, sharp, _REACH + 1, _REACH)
-        squares = pad((moved - target).square(), (_REACH + 1,) * 4, "replicate") * photo.valid
+        moved, target = align(image, sharp, reach + 1, reach)
+        squares = pad((moved - target).square(), (reach + 1,) * 4, "replicate") * photo.valid
         sums, counts = (avg_pool2d(x, BLOCK, ceil_mode=True) for x in (squares, photo.valid))
         errors.append((sums / (counts + 1e-3) + ERROR_FLOOR).log())
     return torch.cat(errors, 1)

@@ -30,14 +30,21 @@ _JITTER = 0.15
 
 
 def fit_scorer(
-    scorer: ScoringNetwork, contests: list[Contest], held: list[Contest], steps: int, rate: float
+    scorer: ScoringNetwork,
+    contests: list[Contest],
+    held: list[Contest],
+    steps: int,
+    rate: float,
+    share: float,
 ) -> Iterator[tuple[int, str | None]]:
     """After each step its number, and after each round a report on the `held` contests.
 
-    Each round starts by mining the contests that the scorer still gets wrong.
+    Each round starts by mining the contests that the scorer still gets wrong. In the end,
+    `share` of the change is kept.
     """
     dice, learning = random.Random(0), dict(scorer.named_parameters())
     learning.pop("margins").requires_grad_(False)
+    start = {name: value.detach().clone() for name, value in learning.items()}
     optimisers = optimisers_for(learning, lambda name: name not in _OUTPUTS)
     ends = {steps * (index + 1) // _ROUNDS for index in range(_ROUNDS)}
     chances = [1.0] * len(contests)
@@ -58,6 +65,9 @@ def fit_scorer(
         sides = dice.choices(_LARGEST_SIDES, k=_BATCHES_A_STEP)
         losses = [_loss(*_judged(scorer, *batch(side))) for side in sides]
         descend(torch.stack(losses).mean(), optimisers, rate, step / (steps + 1))
+        if step == steps:
+            for name, value in learning.items():
+                value.detach().lerp_(start[name], 1 - share)
         if step in ends:
             calibrate(scorer, held)
         if step in ends and step < steps:

@@ -64,7 +64,7 @@ class Training(NamedTuple):
     """A run of `torchpmp train`, on everyday pictures."""
 
     steps: int
-    parts: dict[str, str | tuple[str, ...]]  # for each preset that takes from it, the names taken
+    parts: dict[str, str]  # for each preset that takes from it, how the names taken begin
     kernel_size: int
     recipe: dict[str, Any]
     layer: dict[str, Any]
@@ -107,6 +107,7 @@ class Fitting(NamedTuple):
 
     steps: int
     rate: float
+    share: float  # of its change to a trained scorer that is kept
 
     def run(self, name: str, shop: Workshop) -> Steps:
         if shop.file(name).exists():
@@ -119,7 +120,8 @@ class Fitting(NamedTuple):
         if not all(sets):
             raise ValueError(f"{shop.folder}: holds too few contests; run --stage contests first")
         scorer = shop.scorer(learnable=True)
-        yield from fit_scorer(scorer, sets[0], sets[1], shop.steps(self), self.rate)
+        steps, share = shop.steps(self), self.share if shop.shipped else 1
+        yield from fit_scorer(scorer, sets[0], sets[1], steps, self.rate, share)
         arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
         write_atomically(shop.file(name), encode_weights(arrays, {}))
 
@@ -156,19 +158,20 @@ _ONE_RUN = {
     "light_trails": False,
     "parametric_kernels": False,
 }
-_SCHEDULES = "estimator.schedule", "estimator.refinement_schedule"
+# Not the gains of refinement: they learn to smooth the kernel, which real shakes do not bear.
+_SCHEDULE = "estimator.schedule"
 _ONE_START = {"starts": 1, "deconvolution": "tv"}
 _BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.network")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
-    # The mean of a kernel network before and after a run is better than either.
+    # The mean of a kernel network or scorer before and after a run is steadier than either.
     "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, _ONE_START, share=0.5),
-    "gains": Training(800, {"default": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
-    "fast-gains": Training(800, {"fast": _SCHEDULES}, 21, _GAINS, _ONE_RUN),
+    "gains": Training(800, {"default": _SCHEDULE}, 21, _GAINS, _ONE_RUN),
+    "fast-gains": Training(800, {"fast": _SCHEDULE}, 21, _GAINS, _ONE_RUN),
     "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
     "fast": Training(1500, {"fast": "deconvolver"}, 25, _DECONVOLVER, {}),
     "contests": Gathering(4400),
-    "scorer": Fitting(12_000, 1.5e-3),
+    "scorer": Fitting(10_000, 1e-3, share=0.5),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
