@@ -117,7 +117,7 @@ def fall_back(device):
 def learning(device):
     torch.set_num_threads(1)
     for domain, learnable in product(DOMAINS, ("deconvolver", True)):
-        before, after = held_out_gain(domain, 150, 1, learnable=learnable, device=device)
+        before, after = held_out_gain(domain, 80, 1, learnable=learnable, device=device)
         print(f"{domain}, {learnable}: {before:.2f} dB, then {after - before:+.2f}", flush=True)
 
 
