@@ -76,9 +76,8 @@ def winners(scorer: ScoringNetwork, contests: list[Contest]) -> list[Winner]:
     return found
 
 
-@torch.no_grad()
-def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
-    won, tried = winners(scorer, held), torch.linspace(-3, 5, 65).view(-1, 1, 1, 1)
+def _cheapest_margins(won: list[Winner]) -> Margins:
+    tried = torch.linspace(-3, 5, 65).view(-1, 1, 1, 1)
     finished = [each for each in won if each.contest.finished]
 
     def cheapest(costs: list[tuple[Winner, Tensor]], still: float) -> Tensor:
@@ -92,7 +91,7 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
     doubt = cheapest(
         [(w, w.cost(w.searched(restoring, tried.relu()))) for w in finished], _STILL_IN_DOUBT
     ).relu()
-    margins = Margins(
+    return Margins(
         restoring,
         doubt,
         no_blur=sharpness([w for w in won if w.promise < 0 and not w.contest.finished], 1),
@@ -103,14 +102,21 @@ def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> None:
             [w for w in finished if w.searched(restoring, doubt).max() < 0], 1
         ),
     )
+
+
+@torch.no_grad()
+def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> str:
+    """Set the margins, and report on how the `held` contests fare with them."""
+    won = winners(scorer, held)
+    margins = _cheapest_margins(won)
     scorer.get_parameter("margins").copy_(torch.stack(margins)[:, None] * FILTER_SCALE)
+    return _report(won, margins)
 
 
-def report(scorer: ScoringNetwork, held: list[Contest]) -> str:
+def _report(won: list[Winner], margins: Margins) -> str:
     """As for a call with no options."""
-    margins = Margins(*scorer.get_parameter("margins").detach().cpu()[:, 0] / FILTER_SCALE)
     rows = []
-    for each in winners(scorer, held):
+    for each in won:
         kept = each.searched(margins.restoring, margins.doubt) > 0
         gains = each.most, each.gain(torch.ones(())), each.gain(kept)
         sharp = bool(each.sharpness > margins.sharp_in_doubt and not kept.any())

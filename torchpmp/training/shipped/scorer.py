@@ -14,7 +14,7 @@ from ...solvers.scoring.probe import BLOCK, Probe
 from ...solvers.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
 from ..simulation.scenes import normal
-from .calibration import HARM, HOPELESS, calibrate, report, verdicts, winners
+from .calibration import HARM, HOPELESS, calibrate, verdicts, winners
 from .examples import Contest
 
 _OUTPUTS = ("last", "odds", "extent", "cue_odds", "decisions")
@@ -68,11 +68,9 @@ def fit_scorer(
         if step == steps:
             for name, value in learning.items():
                 value.detach().lerp_(start[name], 1 - share)
-        if step in ends:
-            calibrate(scorer, held)
         if step in ends and step < steps:
             chances = (1 + (_MISTAKES_WEIGHT - 1) * _mistaken(scorer, contests)).tolist()
-        yield step, report(scorer, held) if step in ends else None
+        yield step, calibrate(scorer, held) if step in ends else None
 
 
 def _mistaken(scorer: ScoringNetwork, contests: list[Contest]) -> Tensor:
