@@ -13,7 +13,7 @@ from torchpmp import PMPDeblur, _weights, load_weights
 from torchpmp.cli import main
 from torchpmp.training import image_loss
 
-RELEASES = [Path(__file__).parent / commit for commit in ("b97bbe3", "9c1bdf0")]
+RELEASES = [Path(__file__).parent / commit for commit in ("b97bbe3", "9c1bdf0", "1cc4e66")]
 RUN = (
     "train photos -o run --preset fast --kernel-size 7 --crop-size 40 --steps 4 "
     "--validate-every 2 --validation-size 4 --learning-rate 1e-4 --device cpu"
@@ -89,8 +89,9 @@ def test_a_stored_layer_opens_whole_and_restores_as_well(release, name, load):
         assert idle or parameter.grad.any(), f"{key} is no longer in use"
 
 
-def test_a_stored_result_opens_whole():
-    image, kernel = result = torch.load(RELEASES[1] / "result.pt", weights_only=False)
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
+def test_a_stored_result_opens_whole(release):
+    image, kernel = result = torch.load(release / "result.pt", weights_only=False)
     assert image.shape == (1, 3, 32, 32)
     assert torch.equal(result.field[:, 0], kernel)
     assert result.confidence.shape == result.already_sharp.shape == (1,)
