@@ -15,7 +15,6 @@ import torch
 
 import torchpmp
 from torchpmp.evaluation import align
-from torchpmp.functional._photometry import luma
 from torchpmp.io import find_photos
 from torchpmp.training._loop import held_out
 from torchpmp.training.simulation.everyday import KINDS, everyday_shot
@@ -25,14 +24,14 @@ UNSEEN = 2e-5  # a squared error, 47 dB, so that a photo that was perfect has a 
 
 
 def outcome(photos, settings, case):
-    """The gain, the gain expected, and whether it was called sharp."""
+    """The gain over all channels, the gain expected, and whether it was called sharp."""
     torch.set_num_threads(1)
     kind, seed = case
     shot = everyday_shot(kind, photos, SIDES.get(kind, 288), f"benchmark/{seed}")
     result = torchpmp.deblur(shot.blurred[None], **settings)
     border = min(min(shot.sharp.shape[1:]) // 6, 20)
     before, after = (
-        torch.sub(*align(luma(x.clamp(0, 1)), luma(shot.sharp[None]), border, border - 1))
+        torch.sub(*align(x.clamp(0, 1), shot.sharp[None], border, border - 1))
         for x in (shot.blurred[None], result.image)
     )
     gain = 10 * ((before.square().mean() + UNSEEN) / (after.square().mean() + UNSEEN)).log10()

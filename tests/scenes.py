@@ -82,3 +82,18 @@ def rolled(side=448, degrees=1.0, seed=5):
         )
     grain = torch.randn(sharp.shape, generator=torch.Generator().manual_seed(seed))
     return torch.from_numpy(np.mean(frames, 0)) + 0.002 * grain, sharp
+
+
+def mosaic(image):
+    """An RGGB sensor's one plane."""
+    plane = image[:, 1:2].clone()
+    plane[..., ::2, ::2], plane[..., 1::2, 1::2] = image[:, :1, ::2, ::2], image[:, 2:, 1::2, 1::2]
+    return plane
+
+
+def unrelated_bands(device="cpu"):
+    """(blurred, sharp, kernel): three pictures under one shake, two of them faint."""
+    items = [shaken(192, 15, name=name, device=device) for name in ("astronaut", "camera", "coins")]
+    strengths = torch.tensor([0.9, 0.05, 0.03], device=device).view(3, 1, 1)
+    blurred, sharp, kernel = (torch.cat([x.mean(1, True) for x in part], 1) for part in zip(*items))
+    return strengths * blurred, strengths * sharp, kernel[:, :1]

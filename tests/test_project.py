@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
-    {"_settings", "_checks", "_atomic", "_weights", "functional"},
+    {"_startup", "_settings", "_checks", "_atomic", "_weights", "functional"},
     {"solvers.measurement", "solvers.unrolling"},
     {"solvers.image", "solvers.tiles"},
     {"solvers.kernel"},
@@ -62,7 +62,13 @@ def test_no_object_is_reached_through_its_private_names():
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 named_tuples = node.attr in ("_fields", "_replace", "_asdict", "_make")
                 owner = ast.unparse(node.value)
-                assert named_tuples or owner in ("self", "other", "super()", "torch.ops.aten"), (
+                assert named_tuples or owner in (
+                    "self",
+                    "other",
+                    "super()",
+                    "os",
+                    "torch.ops.aten",
+                ), (
                     parts,
                     node.attr,
                 )

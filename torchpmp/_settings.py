@@ -8,6 +8,8 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 
+MOST_STEPS = 1000  # of any one loop
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -18,6 +20,8 @@ class Settings:
             ordinary one.
         tone_curve: The gamma of the curve from linear light to the values: 2.2 for a camera's
             JPEG, 1 for linear data. "auto" chooses between these two for each image.
+        bands: The channels are unrelated bands and not RGB, so each is deconvolved alone. That is
+            always so for other numbers of channels than three.
         gamma: The paper's power on luma, for the kernel estimate alone. Other than 1, it takes the
             tone curve's place there.
         region_size: Side of the most informative region, to which the estimate keeps. It grows
@@ -83,6 +87,7 @@ class Settings:
 
     value_range: tuple[float, float] | Literal["auto"] = "auto"
     tone_curve: float | Literal["auto"] = 1.0
+    bands: bool = False
     gamma: float = 1.0
     region_size: int | None = None
     skip_highlights: bool = False
@@ -169,7 +174,16 @@ _MAY_BE_ZERO = {
     "ringing_weight",
     "temperature",
 }
-_FRACTIONS = {"tap_threshold", "piece_threshold", "patch_fraction"}
+# Within these ends, which are left out, a solver stays finite and its time is bounded.
+_COUNTS, _WEIGHTS = (0, MOST_STEPS + 1), (0, 1e7)
+_RANGES = {
+    "tone_curve": (0.3, 12),
+    "penalty_growth": (1, 1e7),
+    "window_margin": (0, 10),
+    **dict.fromkeys(("starts", "field_cells"), (0, 65)),
+    **dict.fromkeys(("tap_threshold", "piece_threshold", "patch_fraction"), (0, 1)),
+    **dict.fromkeys(("region_size", "backprop_alternations", "short_levels"), (0, math.inf)),
+}
 
 
 def _plain(value: Any) -> Any:
@@ -200,6 +214,6 @@ def _check(name: str, value: Any, annotation: Any) -> None:
         raise TypeError(f"{name} must be of type {' or '.join(names)}, not {value!r}")
     if value is None or bool in types or (value == 0 and name in _MAY_BE_ZERO):
         return
-    low, high = (1 if name == "penalty_growth" else 0), (1 if name in _FRACTIONS else math.inf)
+    low, high = _RANGES.get(name, _WEIGHTS if float in types else _COUNTS)
     if not low < value < high:
-        raise ValueError(f"{name} must be above {low} and below {high}, not {value!r}")
+        raise ValueError(f"{name} must be above {low} and below {high:g}, not {value!r}")

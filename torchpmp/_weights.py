@@ -21,15 +21,16 @@ def encode_weights(arrays: Arrays, description: dict[str, Any]) -> bytes:
 
 def read_weights(path: str | Path) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and description in a weights file. Nothing is unpickled."""
-    from safetensors import SafetensorError, safe_open
+    from safetensors import SafetensorError
+    from safetensors.numpy import load
 
     remedy = "use a file that `torchpmp train` or `torchpmp.save_weights` wrote"
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path}: no such weights file; {remedy}")
     try:
-        with safe_open(str(path), "numpy") as file:
-            header = json.loads((file.metadata() or {})["torchpmp"])
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        data = Path(path).read_bytes()  # safetensors cannot open a name that is not UTF-8
+        arrays, table = load(data), json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        header = json.loads(table["__metadata__"]["torchpmp"])
         version, checksum = int(header.pop("version")), header.pop("checksum", None)
     except (SafetensorError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path}: damaged, or not torchpmp weights; {remedy}") from error

@@ -93,7 +93,9 @@ def test_bad_files_get_a_line_each_and_the_rest_are_done(run, tmp_path):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("a.png -o a.png", "--overwrite"),
+        ("a.png -o a.png", "the original would be replaced"),
+        (". -o .", "the original would be replaced"),
+        ("a.png -o b.png --device meta", "--device cpu"),
         ("a.png -o b.xyz", "extension"),
         ("a.png -o b.png --save-kernel b.png", "would write it"),
         ("a.png -o b.png --report a.png --overwrite", "is an input"),
@@ -222,6 +224,7 @@ def test_new_formats_are_done_and_the_unsupported_are_counted(run, tmp_path):
         torch.OutOfMemoryError(),
         RuntimeError("CUDA error: out of memory"),
         RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+        RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
         RuntimeError("MPS backend out of memory (MPS allocated: 9.07 GB)"),
         RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes"),
         RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 9 bytes"),

@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,6 @@ import torchpmp
 from tests.scenes import photo, save, shaken
 from torchpmp import PMPDeblur, load_weights
 from torchpmp._weights import read_weights
-from torchpmp.functional._photometry import luma
 from torchpmp.training import PairedPhotos, _loop, image_loss
 
 TRAIN = (
@@ -27,18 +27,9 @@ def gains(layer):
     return {name: value for name, value in layer.state_dict().items() if "schedule" in name}
 
 
-def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path, monkeypatch):
+def test_a_killed_run_resumes_to_the_same_weights(run, interrupted, tmp_path):
     assert run(f"{TRAIN} -o whole --workers 1")[0] == 0
-    descend = _loop.descend
-
-    def die_at_step_3(loss, optimisers, rate, done):
-        if done == 3 / 5:
-            raise KeyboardInterrupt
-        descend(loss, optimisers, rate, done)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(_loop, "descend", die_at_step_3)
-        assert run(f"{TRAIN} -o parts")[0] == 130
+    interrupted(f"{TRAIN} -o parts")
     assert "another seed" in run(f"{TRAIN} -o parts --seed 5")[2][0]
     status, _, errors = run(f"{TRAIN} -o parts")
     assert (status, errors[0]) == (0, "resuming after step 2")
@@ -85,6 +76,8 @@ def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path)
         ("train photos -o w --kernel-size auto", "needs a number"),
         ("train photos -o w --crop-size 9", "larger crops"),
         ("train photos -o w --part kernel_network --set kernel_network=false", "nothing to learn"),
+        ("train photos -o w --learning-rate -1", "learning rate"),
+        ("train photos -o w --learning-rate nan", "learning rate"),
         ("train photos -o damaged", "cannot resume"),
     ],
 )
@@ -112,7 +105,7 @@ def test_own_pairs_train_and_the_score_is_the_users(run, tmp_path, part, with_ke
     assert pair.kernel.sum().item() == pytest.approx(float(with_kernels))
     layer = load_weights(tmp_path / "w")
     assert any(value.any() for value in gains(layer).values())
-    error = image_loss(luma(layer(pair.blurred[None]).clamp_max(1)), luma(pair.sharp[None]), 2)
+    error = image_loss(layer(pair.blurred[None]).clamp_max(1), pair.sharp[None], 2)
     assert float(re.search(r"([\d.]+) dB", out)[1]) == pytest.approx(
         -10 * error.log10().item(), abs=0.05
     )
@@ -128,3 +121,52 @@ def test_rebuild_makes_every_shipped_file_and_does_nothing_twice(run, tmp_path):
         assert {k: v.shape for k, v in built.items()} == {k: v.shape for k, v in expected.items()}
     assert "--overwrite" in run("rebuild photos -o w --effort 1e-4")[2][0]
     assert run("rebuild photos -o w --effort 1e-4 --overwrite")[::2] == (0, [])
+
+
+@pytest.fixture
+def interrupted(run, monkeypatch):
+    """Run a line until its third step."""
+
+    def interrupted(line):
+        def die_at_step_3(loss, optimisers, rate, done, descend=_loop.descend):
+            if done == 3 / 5:
+                raise KeyboardInterrupt
+            descend(loss, optimisers, rate, done)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(_loop, "descend", die_at_step_3)
+            assert run(line)[0] == 130
+
+    return interrupted
+
+
+def test_a_damaged_photo_is_named_at_once_and_the_run_goes_on_without_it(
+    run, interrupted, tmp_path, monkeypatch
+):
+    for name in "abcde":
+        shutil.copy(tmp_path / "photos/camera.png", tmp_path / f"photos/{name}.png")
+    held, split = [], _loop._split
+    monkeypatch.setattr(_loop, "_split", lambda *sets: held.append(sets[1]) or split(*sets))
+    interrupted(f"{TRAIN} -o w")
+    (cut := tmp_path / "photos/a.png").write_bytes(cut.read_bytes()[:999])
+    status, _, errors = run(f"{TRAIN} -o w")
+    assert (status, len(errors)) == (1, 1)
+    assert "a.png: cut off" in errors[0]
+    cut.unlink()
+    status, _, errors = run(f"{TRAIN} -o w")
+    assert (status, errors[0]) == (0, "resuming after step 2")
+    assert held[-1] == held[0]
+
+
+def test_a_resumed_run_writes_its_weights_again_if_they_are_gone(run, interrupted, tmp_path):
+    line = f"{TRAIN} -o w --part deconvolver --learning-rate 0"
+    interrupted(line)
+    (tmp_path / "w").unlink()
+    assert run(line)[0] == 0
+    assert load_weights(tmp_path / "w").preset == "fast"
+
+
+def test_a_blank_pair_leaves_the_score_finite(run, tmp_path):
+    for name in ("blurred/a", "blurred/b", "sharp/a", "sharp/b"):
+        save(torch.zeros(1, 3, 40, 40), tmp_path / f"pairs/{name}.png")
+    assert "PSNR 90.00 dB" in run(f"{TRAIN.replace('photos', 'pairs')} -o w")[1]

@@ -25,15 +25,6 @@ PIXELS = (255 * photo(32)[0].permute(1, 2, 0)).round().byte().numpy()
 PROFILED = Path(__file__).with_name("ramp_with_profile.jxl")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(data):
-        (tmp_path / "file").write_bytes(data)
-        return read_photo(tmp_path / "file")
-
-    return read
-
-
 def saved(kind, **options):
     Image.fromarray(PIXELS).save(buffer := io.BytesIO(), kind, **options)
     return buffer.getvalue()

@@ -48,7 +48,7 @@ def test_each_kind_of_damage_is_applied(folder, damage):
 
 def test_losses_forgive_a_shift_and_nothing_else(device):
     sharp, (kernel, other) = photo().to(device), shake_kernels(2, 15, seed=1).to(device).split(1)
-    assert image_loss(sharp.roll((2, -3), (2, 3)), sharp) == 0
+    assert image_loss(sharp.roll((2, -3), (2, 3)), sharp) == 1e-9
     assert image_loss(sharp + 0.01, sharp).item() == pytest.approx(1e-4, rel=1e-3)
     assert kernel_loss(torch.nn.functional.pad(kernel, (4, 0, 1, 3)), kernel) < 1e-4
     assert kernel_loss(other, kernel) > 2

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
+from .._startup import INTERRUPTED, INTERRUPTED_STATUS
 from . import deblur, demo, evaluate, rebuild, shared, study, train
 
 _COMMANDS = {
@@ -21,7 +22,7 @@ _COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}; see {self.prog} --help\n")
+        self.exit(2, f"{self.prog}: {shared.printable(message)}; see {self.prog} --help\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -43,14 +44,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
 
     # A polite kill cleans up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = [signal.SIGTERM, *[signal.SIGINT] * callable(signal.getsignal(signal.SIGINT))]
+    previous = [signal.signal(stop, signal.default_int_handler) for stop in stops]
     try:
-        return _COMMANDS[options.command].run(options)
+        with shared.memory_errors():
+            return _COMMANDS[options.command].run(options)
     except KeyboardInterrupt:
-        print("torchpmp: interrupted", file=sys.stderr)
-        return 130
+        print(INTERRUPTED, file=sys.stderr)
+        return INTERRUPTED_STATUS
     except shared.USER_ERRORS as error:
         shared.complain(error)
         return 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for stop, handler in zip(stops, previous):
+            signal.signal(stop, handler)

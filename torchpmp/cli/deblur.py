@@ -1,6 +1,7 @@
 """Restore shaken photos."""
 
 import argparse
+import os
 import sys
 import time
 from collections import Counter, defaultdict
@@ -16,6 +17,7 @@ from .._atomic import write_atomically
 from ..evaluation._figures import report_figure
 from ..io import (
     STREAM,
+    Damage,
     Photo,
     check_writable,
     encode_kernel,
@@ -25,13 +27,13 @@ from ..io import (
     read_mask,
     read_photo,
     to_rgb,
-    toned,
 )
 from . import shared
-from .jobs import Job, plan_jobs
+from .jobs import Job, path_or_stream, plan_jobs
+from .journal import Journal
 from .outcomes import OUTCOMES, json_line, outcome_of
 from .progress import PhotoBar
-from .solving import Result, Solver
+from .solving import Result, Solver, kind
 
 _BATCH_PIXELS = {"cpu": 2**19, "cuda": 2**23}
 _WAITING_PIXELS = 2**24
@@ -41,7 +43,13 @@ Batch = list[tuple[Job, Photo]]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("photos", nargs="+", type=Path, metavar="PHOTO", help="files, folders, or - for a pipe")
+    add(
+        "photos",
+        nargs="+",
+        type=path_or_stream,
+        metavar="PHOTO",
+        help="files, folders, or - for a pipe",
+    )
     add("-o", "--output", required=True, metavar="OUT", help="a file, a folder for many, or -")
     shared.add_layer_arguments(parser, "auto")
     add("--smoothness", type=float, metavar="X", help="below 1 is sharper, above 1 smoother (1)")
@@ -74,7 +82,18 @@ def run(options: argparse.Namespace) -> int:
     notes: list[str] = []
     field = read_field(options.kernel, notes) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
-    jobs, *others = plan_jobs(options.photos, options.output, options.save_kernel, options.report)
+    protected = [path for path in (options.kernel, options.mask, options.weights) if path]
+    jobs, unsupported, ignored, journal = plan_jobs(
+        options.photos, options.output, options.save_kernel, options.report, protected
+    )
+    # Either flag finishes a run that was already replacing its photos.
+    overwrite = options.overwrite or bool(options.skip_existing and journal and journal.resumed)
+    originals = [job.image for job in jobs if job.in_place and job.image.exists()]
+    if originals and not (overwrite or options.skip_existing):
+        raise FileExistsError(
+            f"{originals[0]}: the original would be replaced; "
+            "write to another place, or pass --overwrite"
+        )
     piped = jobs[0].image == STREAM
     if piped and (options.json or sys.stdout.isatty()):
         raise ValueError("-o - needs standard output for itself: redirect it, and leave out --json")
@@ -85,8 +104,8 @@ def run(options: argparse.Namespace) -> int:
             shared.say(f"{options.kernel}: {'; '.join(notes)}")
         with PhotoBar(layer, len(mine), hidden=process.rank > 0) as bar:
             solver = Solver(layer.to(process.device), field, mask, process.device)
-            worker = _Worker(solver, bar, options.json)
-            for batch in _batches(worker.read(mine, options), process.device):
+            worker = _Worker(solver, bar, options.json, overwrite, journal)
+            for batch in _batches(worker.read(mine, options.skip_existing), process.device):
                 worker.restore(batch)
         counts = torch.tensor([worker.outcomes[name] for name in OUTCOMES], device=process.device)
         # This also holds back a failure, on which torchrun would end the other processes.
@@ -94,35 +113,40 @@ def run(options: argparse.Namespace) -> int:
             distributed.all_reduce(counts)
     totals = dict(zip(OUTCOMES, counts.tolist()))
     if process.rank == 0:
-        for outcome, paths in zip(("not supported", "ignored"), others):
+        if journal and not totals["failed"]:
+            journal.finish()
+        for outcome, paths in (("not supported", unsupported), ("ignored", ignored)):
             kinds = " ".join(sorted({path.suffix.lower() or "no extension" for path in paths}))
             totals[f"{outcome} ({kinds})"] = len(paths)
             for path in paths if options.json else ():
                 print(json_line(path, outcome))
         summary = ", ".join(f"{count} {name}" for name, count in totals.items() if count)
         if not (sum(totals.values()) == 1 and totals["failed"]):
-            print(summary, file=sys.stderr if piped or options.json else sys.stdout, flush=True)
+            (shared.say if piped or options.json else shared.tell)(summary)
     return 1 if totals["failed"] else 0
 
 
 class _Worker:
     """Does jobs, and counts how they end. One photo's failure never stops another."""
 
-    def __init__(self, solver: Solver, bar: PhotoBar, as_json: bool) -> None:
+    def __init__(
+        self, solver: Solver, bar: PhotoBar, as_json: bool, overwrite: bool, journal: Journal | None
+    ) -> None:
         self.solver, self.bar, self.as_json = solver, bar, as_json
+        self.overwrite, self.journal = overwrite, journal
         self.outcomes: Counter[str] = Counter()
 
-    def read(self, jobs: list[Job], options: argparse.Namespace) -> Iterator[tuple[Job, Photo]]:
+    def read(self, jobs: list[Job], skip_existing: bool) -> Iterator[tuple[Job, Photo]]:
         for job in jobs:
-            if options.skip_existing and job.image.is_file() and job.image.stat().st_size:
+            exists = os.path.isfile(job.image) and os.path.getsize(job.image)
+            if job.done or (exists and skip_existing and not (self.overwrite and job.in_place)):
                 self._end(job, "skipped")
                 continue
             try:
                 photo = read_photo(job.source)
                 check_writable(photo, job.image)
-                # The image is written last, so extras alone are unfinished work.
                 for path in job.outputs:
-                    shared.check_output(path, options.overwrite or options.skip_existing)
+                    shared.check_output(path, self.overwrite or skip_existing)
             except shared.USER_ERRORS as error:
                 self._fail(job, error)
             else:
@@ -140,7 +164,8 @@ class _Worker:
         seconds = (time.perf_counter() - start) / len(batch)
         for (job, photo), result in zip(batch, results):
             try:
-                notes = _write(job, photo, result)
+                with shared.memory_errors():
+                    notes = self._write(job, photo, result)
             except shared.USER_ERRORS as error:
                 self._fail(job, error)
                 continue
@@ -148,6 +173,40 @@ class _Worker:
             for note in [*notes, *reason]:
                 shared.say(f"{job.source}: {note}")
             self._end(job, outcome, [*notes, *reason], result, seconds)
+
+    def _write(self, job: Job, photo: Photo, result: Result) -> list[str]:
+        """Write a job's outputs, the image last, and return what the user should know of them."""
+        if (result.image.isfinite() != photo.pixels.isfinite()).any():
+            raise ValueError(f"{job.source}: the result is not finite; try other settings")
+        restored, notes = replace(photo, pixels=result.image), list(photo.notes)
+        # Encoding an unchanged JPEG again would only cost it quality.
+        if result.confidence == 0 and format_for(job.image, photo) == photo.format:
+            data, notes = photo.stored, [note for note in notes if isinstance(note, Damage)]
+        else:
+            data = encode_photo(restored, job.image, notes)
+        extras = {}
+        if job.kernel:
+            extras[job.kernel] = encode_kernel(result.field, job.kernel)
+        if job.report:
+            before, after = (to_rgb(each).pixels.nan_to_num() for each in (photo, restored))
+            figure = Photo(report_figure(before, after, result.field))
+            extras[job.report] = encode_photo(figure, job.report)
+        for path, extra in extras.items():
+            if path.exists() and not self.overwrite:
+                notes.append(f"{path} exists already, and is kept as it was")
+            else:
+                self._store(path, extra)
+        self._store(job.image, data)
+        return notes
+
+    def _store(self, path: Path, data: bytes) -> None:
+        if path == STREAM:
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+            return
+        if self.journal:
+            self.journal.record(data)
+        write_atomically(path, data)
 
     def _fail(self, job: Job, error: BaseException) -> None:
         shared.complain(error)
@@ -161,37 +220,16 @@ class _Worker:
 
 
 def _batches(photos: Iterable[tuple[Job, Photo]], device: torch.device) -> Iterator[Batch]:
-    """Gather photos of one shape and one stated tone curve, and never hold many large ones."""
+    """Gather photos of one kind, and never hold many large ones."""
 
     def pixels(batch: Batch) -> int:
         return sum(photo.pixels[0].numel() for _, photo in batch)
 
     waiting: dict[object, Batch] = defaultdict(list)
     for job, photo in photos:
-        waiting[photo.pixels.shape, toned(photo).gamma].append((job, photo))
-        fullest = max(waiting, key=lambda kind: pixels(waiting[kind]))
+        waiting[kind(photo)].append((job, photo))
+        fullest = max(waiting, key=lambda key: pixels(waiting[key]))
         full = pixels(waiting[fullest]) >= _BATCH_PIXELS.get(device.type, _BATCH_PIXELS["cpu"])
         if full or sum(map(pixels, waiting.values())) >= _WAITING_PIXELS:
             yield waiting.pop(fullest)
     yield from waiting.values()
-
-
-def _write(job: Job, photo: Photo, result: Result) -> list[str]:
-    """Write a job's outputs, and return what the user should know of them."""
-    restored, notes = replace(photo, pixels=result.image), list(photo.notes)
-    # Encoding an unchanged JPEG again would only cost it quality.
-    if result.confidence == 0 and format_for(job.image, photo) == photo.format:
-        data, notes = photo.stored, []
-    else:
-        data = encode_photo(restored, job.image, notes)
-    if job.kernel:
-        write_atomically(job.kernel, encode_kernel(result.field, job.kernel))
-    if job.report:
-        before, after = (to_rgb(each).pixels.nan_to_num() for each in (photo, restored))
-        shared.write_picture(job.report, report_figure(before, after, result.field))
-    if job.image == STREAM:
-        sys.stdout.buffer.write(data)
-        sys.stdout.buffer.flush()
-    else:
-        write_atomically(job.image, data)
-    return notes

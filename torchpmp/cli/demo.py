@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
         "Found kernel": found / found.max(),
     }
     shared.write_picture(options.output, draw_panels(panels))
-    print(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
+    shared.tell(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
     return 0
 
 

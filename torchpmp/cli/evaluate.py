@@ -69,7 +69,7 @@ def score_cases(
 
 
 def report(rows: list[tables.Row], options: argparse.Namespace) -> None:
-    print(tables.render(rows, ".md"))
+    shared.tell(tables.render(rows, ".md"))
     if options.output:
         text = tables.render(rows, options.output.suffix) + "\n"
         write_atomically(options.output, text.encode(errors="backslashreplace"))

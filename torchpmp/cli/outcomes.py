@@ -14,6 +14,8 @@ _RESTORED = 0.75  # of a photo; the rest is as a rule too bare to show a blur
 
 def outcome_of(result: Result) -> tuple[str, list[str]]:
     """How a photo ended, and why, unless all went well."""
+    if result.refusal:
+        return "left unchanged", [f"left unchanged, as {result.refusal}"]
     if result.confidence >= _RESTORED:
         return "restored", []
     if result.confidence > 0:

@@ -41,5 +41,5 @@ def run(options: argparse.Namespace) -> int:
                     shared.say(f"{name}, step {step}: {report}")
     if not options.stage:
         assemble(shop, options.output)
-        print(f"weights in {options.output}")
+        shared.tell(f"weights in {options.output}")
     return 0

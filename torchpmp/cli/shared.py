@@ -3,9 +3,10 @@
 import argparse
 import ast
 import os
+import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,11 @@ from .._presets import PRESETS
 from ..io import Photo, encode_photo
 from ..nn import PMPDeblur, load_weights
 
-USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, torch.OutOfMemoryError)
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
+# As CUDA, MPS, cuFFT, cuBLAS and the allocators of Linux and Windows word it.
+_OUT_OF_MEMORY = re.compile(
+    "out of memory|ALLOC_FAILED|CUFFT_INTERNAL_ERROR|allocate memory|not enough memory|bad.alloc"
+)
 
 
 class Process(NamedTuple):
@@ -76,9 +81,22 @@ def choose_device(name: str | None) -> torch.device:
             )
         name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
     try:
-        return torch.zeros(1, device=name).device
+        probe = torch.zeros(1, device=name)
+        probe.item()  # "meta" holds no values
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"device {name!r} is not available here: try --device cpu") from error
+    return probe.device
+
+
+@contextmanager
+def memory_errors() -> Iterator[None]:
+    """Raise a `MemoryError` however torch says that memory ran out."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(str(error)):
+            raise MemoryError from error
+        raise
 
 
 @contextmanager
@@ -101,6 +119,8 @@ def processes(device_name: str | None) -> Iterator[Process]:
 
 def check_output(path: Path, overwrite: bool) -> None:
     """Fail before the work, and not after it, if `path` cannot be written."""
+    with suppress(FileNotFoundError):
+        path.stat()  # raises on a loop of links, which the tests below take for no file
     if path.is_dir():
         raise IsADirectoryError(f"{path}: is a folder; name a file")
     if path.exists() and not overwrite:
@@ -116,7 +136,17 @@ def write_picture(path: Path, pixels: Tensor) -> None:
 
 def say(message: str) -> None:
     """A line on standard error that leaves the progress bar whole."""
-    tqdm.write(" ".join(message.splitlines()), file=sys.stderr)
+    tqdm.write(printable(message), file=sys.stderr)
+
+
+def tell(text: str) -> None:
+    """Lines on standard output."""
+    print("\n".join(map(printable, text.split("\n"))), flush=True)
+
+
+def printable(text: str) -> str:
+    """With escapes for the control characters and undecodable bytes that file names can hold."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def complain(error: BaseException) -> None:

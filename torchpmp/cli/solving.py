@@ -1,21 +1,19 @@
 """From photos as their files hold them to the layer, and back."""
 
 import math
-import re
-from dataclasses import replace
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..functional._validity import is_mosaic
 from ..io import Photo, toned
 from ..nn import PMPDeblur
 from ..nn._delegation import Preprocessed
+from .shared import memory_errors
 
-# As CUDA, MPS, cuFFT, cuBLAS and the allocators of Linux and Windows word it.
-_OUT_OF_MEMORY = re.compile(
-    "out of memory|ALLOC_FAILED|allocate memory|not enough memory|bad.alloc"
-)
+_MOSAIC = "it is a sensor's colour mosaic; demosaic it first"
 
 
 class Result(NamedTuple):
@@ -25,6 +23,12 @@ class Result(NamedTuple):
     confidence: float = 1
     already_sharp: bool = False
     expected_gain: float = math.nan
+    refusal: str | None = None  # why it was not even tried
+
+
+def kind(photo: Photo) -> object:
+    """What the photos of one batch have in common."""
+    return photo.pixels.shape, photo.bands, toned(photo).gamma
 
 
 class Solver:
@@ -34,17 +38,12 @@ class Solver:
         self, layer: PMPDeblur, field: Tensor | None, mask: Tensor | None, device: torch.device
     ) -> None:
         self.layer, self.field, self.mask, self.device = layer, field, mask, device
-        self.tone_curve = layer.settings.tone_curve
+        self.tone_curve, self.bands = layer.settings.tone_curve, layer.settings.bands
 
     def solve(self, photos: list[Photo]) -> list[Result]:
-        """Photos of one shape and one stated tone curve. If memory runs out, half at a time."""
-        try:
+        """Photos of one `kind`. If memory runs out, half at a time."""
+        with suppress(MemoryError), memory_errors():
             return self._solve(photos)
-        except RuntimeError as error:
-            if not (isinstance(error, torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(str(error))):
-                raise
-        except MemoryError:
-            pass
         if len(photos) == 1:
             raise MemoryError("out of memory; try --preset fast, or --device cpu")
         half = len(photos) // 2
@@ -53,8 +52,9 @@ class Solver:
     def _solve(self, photos: list[Photo]) -> list[Result]:
         tones = [toned(photo) for photo in photos]
         curve = (tones[0].gamma or "auto") if self.tone_curve == "auto" else self.tone_curve
-        if curve != self.layer.settings.tone_curve:
-            self.layer.settings = replace(self.layer.settings, tone_curve=curve)  # type: ignore[arg-type]
+        stated = {"tone_curve": curve, "bands": self.bands or photos[0].bands > 0}
+        if (settings := self.layer.settings.override(stated)) != self.layer.settings:
+            self.layer.settings = settings
         blurred = (
             torch.stack([each.pixels for each in tones]) if tones[1:] else tones[0].pixels[None]
         )
@@ -65,13 +65,17 @@ class Solver:
             found = self.layer.deblur(blurred, mask)
             facts = found.tone_curve, found.confidence, found.already_sharp, found.expected_gain
             rows = zip(found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts))
-            results = list(map(Result._make, rows))
+            results = [Result(*row) for row in rows]
         else:
             given = Preprocessed.of(blurred, mask[:, None], self.layer.settings)
             images = self.layer.deconvolver(blurred, self.field.to(self.device), described=given)
             assert given.chosen_gamma is not None
             curves = given.chosen_gamma.flatten().tolist()
             results = [Result(x, self.field[0], gamma) for x, gamma in zip(images.cpu(), curves)]
+        results = [
+            result._replace(confidence=0, refusal=_MOSAIC) if mosaic else result
+            for result, mosaic in zip(results, is_mosaic(blurred).flatten().tolist())
+        ]
         return [
             # In a file, NaN marks where there is no data.
             result._replace(

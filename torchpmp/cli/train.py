@@ -73,5 +73,5 @@ def run(options: argparse.Namespace) -> int:
                 elif process.rank == 0 and progress.loss is None:
                     shared.say(f"resuming after step {progress.step}")
     if process.rank == 0:
-        print(f"best {progress.best}; weights in {options.output}")
+        shared.tell(f"best {progress.best}; weights in {options.output}")
     return 0

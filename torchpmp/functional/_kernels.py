@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ._pieces import piece_masses
-from ._resampling import offsets, positions, soften
+from ._resampling import offsets, positions, soften, translate
 from ._thresholds import reaches
 
 PLANE = (-2, -1)
@@ -110,17 +110,20 @@ def core(kernel: Tensor) -> Tensor:
     return 9 * avg_pool2d(pad(kernel, (1, 1, 1, 1)), 3, 1).amax((1, 2, 3))
 
 
-def centre(kernel: Tensor, room: float | None = None) -> Tensor:
-    """Move the centre of mass to the origin, by whole pixels.
+def centre(kernel: Tensor, room: float | None = None, exactly: bool = False) -> Tensor:
+    """Move the centre of mass to the origin, by whole pixels or `exactly`.
 
     With `room`, only as far as leaves that many pixels between the kernel's tails and its window's
     edges, or as many as the window allows.
     """
-    taps, size = kernel.detach(), max(kernel.shape[-2:])
+    taps, size = kernel if exactly else kernel.detach(), max(kernel.shape[-2:])
     taps = fit_window(taps, size, size) if min(kernel.shape[-2:]) < size else taps
     profiles = torch.stack((taps.sum(-1), taps.sum(-2)))
     shifts = -(profiles @ offsets(size, taps)[:, None])[..., None]
-    down, right = (shifts if room is None else _sparing_tails(shifts, profiles, room)).round()
+    shifts = shifts if room is None else _sparing_tails(shifts, profiles.detach(), room)
+    if exactly:
+        return normalise(translate(kernel, *shifts))
+    down, right = shifts.round()
     return normalise(_moved(_moved(kernel, right).mT, down).mT)
 
 

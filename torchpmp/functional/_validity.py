@@ -1,20 +1,26 @@
 """Which pixels of a photo show the shaken scene, and what their range is."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
-from ._borders import crop_like, repeat_edges
+from ._borders import crop_like
 from ._minima import dilate
+from ._photometry import noise_level
 from ._resampling import enlarge, positions
 
 _IMAGE = (1, 2, 3)
+_SAMPLE, _MOSAIC_BLOCK = 512, 8  # pixels
+_FAINT = 2.5  # times weaker than the strongest channel
+_BEARABLE_NOISE = 0.01
 _DIM, _BRIGHT = 0.3, 1.6  # an ordinary image's brightest value lies between these
 _NEGATIVE = 0.15  # of the span: noise and ringing stay above it
 _LEAST_CONTRAST = 0.5
 _SPIKE = 0.15  # of the span
+_MANY_SPIKES, _IMPULSE = 0.003, 0.06  # of the pixels; of the span
 _BAR_TOLERANCE = 0.012
 _CRISP = 0.25
 _FILL_STEP = 4
@@ -23,11 +29,14 @@ _PAINT, _PAINT_EDGES = 0.05, 0.004  # of all cells: so many show that a photo ha
 
 
 def defects(grey: Tensor, valid: Tensor) -> Tensor:
-    """True at hot and dead pixels: those that no blur could leave so far from their neighbours."""
+    """True at hot and dead pixels: those that no blur could leave so far from their neighbours.
+
+    Where there are many, some touch or lie on edges, so the median of 3 × 3 pixels decides.
+    """
     if min(grey.shape[-2:]) < 3:
         return torch.zeros_like(valid)
     grey = grey.where(valid, _mean(grey.where(valid, 0), valid))
-    padded = repeat_edges(grey, 1, 1, [side + 2 for side in grey.shape[-2:]])
+    padded = pad(grey, (1, 1, 1, 1), "reflect")
     above, low = _around(padded, torch.maximum)
     low = low.amin(_IMAGE, keepdim=True)
     below, high = _around(padded, torch.minimum)
@@ -35,8 +44,52 @@ def defects(grey: Tensor, valid: Tensor) -> Tensor:
     span = high - low
     margin = (above - below).mul_(2).add_(_SPIKE * span)
     spikes = (grey > above.add_(margin)) | (grey < below.sub_(margin))
-    # These bounds catch clusters, and pixels on the border.
+    rate = (spikes.to(grey.dtype).mean(_IMAGE, keepdim=True) / _MANY_SPIKES).clamp_max(1)
+    spikes = spikes | (_median(padded).sub_(grey).abs_().mul_(rate) > _IMPULSE * span)
+    # These bounds catch clusters.
     return (spikes | (grey > high + 2 * span) | (grey < low - 2 * span)) & (span > 0)
+
+
+def is_mosaic(image: Tensor) -> Tensor:
+    """(B, 1, 1, 1): true for one channel that repeats every 2 × 2 pixels, as a Bayer sensor's does.
+
+    Its colour lies in that pattern, which any deconvolution would smooth away.
+    """
+    if image.shape[1] != 1 or min(image.shape[-2:]) < _MOSAIC_BLOCK + 2:
+        return image.new_zeros(len(image), 1, 1, 1, dtype=torch.bool)
+    image = _sample(image.detach()).nan_to_num(0, 0, 0)
+    rows, columns = (1 - 2 * (positions(side - 2, image) % 2) for side in image.shape[-2:])
+    across, down = image.diff(2, -1)[..., 1:-1, :], image.diff(2, -2)[..., 1:-1]
+    waves = torch.cat((across * columns, down * rows[:, None], across * columns * rows[:, None]), 1)
+    horizontal, vertical, diagonal = avg_pool2d(waves, _MOSAIC_BLOCK).split(1, 1)
+    # Stripes in one direction alone are banding, and the rest of a texture averages out.
+    pattern = (horizontal * vertical).abs() + diagonal.square()
+    energy = avg_pool2d(across.square(), _MOSAIC_BLOCK)
+    level = avg_pool2d(image[..., 1:-1, 1:-1], _MOSAIC_BLOCK).square()
+    return (pattern > 0.25 * energy + 1e-3 * level).float().mean(_IMAGE, keepdim=True) > 0.25
+
+
+def channel_gains(image: Tensor, valid: Tensor) -> Tensor:
+    """(B, C, 1, 1): factors that lift faint channels, so that a strong one does not ring in them.
+
+    They are one for an ordinary photo, and for a channel that holds little but noise.
+    """
+    peaks = image.amax((2, 3), keepdim=True).clamp_min(1e-6)
+    planes, usable = (
+        _sample(image).flatten(0, 1)[:, None],
+        _sample(valid).expand(-1, len(image[0]), -1, -1),
+    )
+    noise = noise_level(planes, usable.flatten(0, 1)[:, None].to(image.dtype)).view_as(peaks) + 1e-6
+    shortfall = peaks.amax(1, keepdim=True) / peaks
+    by_strength = (shortfall / _FAINT).square().minimum(shortfall)
+    by_noise = noise.amax(1, keepdim=True).clamp_min(_BEARABLE_NOISE) / noise
+    return by_strength.minimum(by_noise).clamp_min(1)
+
+
+def _sample(image: Tensor) -> Tensor:
+    """The central part, which is enough for a statistic of the sensor."""
+    top, left = (max(side - _SAMPLE, 0) // 2 for side in image.shape[-2:])
+    return image[..., top : top + _SAMPLE, left : left + _SAMPLE]
 
 
 def value_range(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,6 +164,7 @@ def filled(image: Tensor, valid: Tensor) -> Tensor:
     """The image with a smooth guess at each pixel that was not seen."""
     weights = valid.to(image.dtype)
     sums, pyramid = image * weights, list[tuple[Tensor, Tensor]]()
+    near_sums, near_weights = _four_neighbours(sums), _four_neighbours(weights)
     while not pyramid or max(sums.shape[-2:]) > 1:
         sums, weights = (avg_pool2d(part, _FILL_STEP, ceil_mode=True) for part in (sums, weights))
         pyramid.append((sums, weights))
@@ -118,7 +172,15 @@ def filled(image: Tensor, valid: Tensor) -> Tensor:
     for sums, weights in pyramid[-2::-1]:
         coarser = enlarge(guess, _FILL_STEP, sums.shape[-2:])
         guess = (sums + 0.01 * coarser) / (weights + 0.01)
-    return image.where(valid, _as_pixels(guess, image))
+    return image.where(
+        valid, near_sums.add_(_as_pixels(guess, image), alpha=0.01) / (near_weights + 0.01)
+    )
+
+
+def _four_neighbours(image: Tensor) -> Tensor:
+    padded = pad(image, (1, 1, 1, 1))
+    total = padded[..., 1:-1, :-2] + padded[..., 1:-1, 2:]
+    return total.add_(padded[..., :-2, 1:-1]).add_(padded[..., 2:, 1:-1])
 
 
 def _as_pixels(cells: Tensor, like: Tensor) -> Tensor:
@@ -137,6 +199,23 @@ def _around(padded: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> tuple[T
     pairs = pick(padded[..., 1:-1, 1:-2], padded[..., 1:-1, 2:-1])
     neighbours = pick(pick(rows[..., :-2, :], rows[..., 2:, :]), sides[..., 1:-1, :])
     return neighbours, pick(pairs[..., :-1, :], pairs[..., 1:, :])
+
+
+def _median(padded: Tensor) -> Tensor:
+    """Of each 3 × 3 pixels, by a sorting network."""
+    rows = _ordered(padded[..., :-2], padded[..., 1:-1], padded[..., 2:])
+    lows, middles, highs = ((x[..., :-2, :], x[..., 1:-1, :], x[..., 2:, :]) for x in rows)
+    low, high = reduce(torch.maximum, lows), reduce(torch.minimum, highs)
+    return _middle(low, _middle(*middles), high)
+
+
+def _ordered(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    low, high = a.minimum(b), a.maximum(b)
+    return low.minimum(c), c.clamp(low, high), high.maximum(c)
+
+
+def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return c.clamp(a.minimum(b), a.maximum(b))
 
 
 def _bars(grey: Tensor) -> Tensor:

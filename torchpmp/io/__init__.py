@@ -3,13 +3,14 @@
 from .curves import toned
 from .folders import PairFiles, find_pairs, find_photos, holds_pairs, pair_folders, survey
 from .kernels import encode_kernel, read_field, read_kernel, read_mask
-from .photo import FORMATS, STREAM, Photo, PhotoError, format_for
+from .photo import FORMATS, STREAM, Damage, Photo, PhotoError, format_for
 from .reading import read_photo
 from .writing import check_writable, encode_photo, to_rgb
 
 __all__ = [
     "FORMATS",
     "STREAM",
+    "Damage",
     "PairFiles",
     "Photo",
     "PhotoError",

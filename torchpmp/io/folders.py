@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from .photo import FORMATS, HEADER_BYTES, sniff
+from .photo import FORMATS, HEADER_BYTES, STREAM, sniff
 
 # Many are TIFF inside, but what a TIFF reader finds in them is a thumbnail.
 RAW_SUFFIXES = {".dng", ".nef", ".nrw", ".cr2", ".cr3", ".crw", ".arw", ".pef", ".srw", ".3fr"}
@@ -28,6 +28,7 @@ def survey(folder: Path) -> Survey:
 
     def visit(path: Path, above: set[Path]) -> None:
         for entry in sorted(path.iterdir()):
+            entry = entry.absolute() if entry == STREAM else entry
             if entry.name.startswith(".") or (os.path.isdir(entry) and entry.resolve() in above):
                 found.ignored.append(entry)
             elif os.path.isdir(entry):

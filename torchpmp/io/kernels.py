@@ -13,7 +13,7 @@ from ..functional._kernels import PLANE, fit_window
 from ..functional._psf import prepared_psf
 from . import exif
 from .metadata import Metadata
-from .photo import Photo, PhotoError, format_for
+from .photo import Photo, PhotoError, UnknownFormatError, format_for
 from .reading import read_photo
 from .writing import encode_photo
 
@@ -76,7 +76,10 @@ def _brightness(photo: Photo) -> Tensor:
 
 
 def _read_picture(path: Path) -> Tensor:
-    photo = read_photo(path)
+    try:
+        photo = read_photo(path)
+    except UnknownFormatError as error:
+        raise PhotoError(f"{path}: not a kernel; use a picture, or an array as .npy") from error
     white = 2 ** (photo.bits or 8 * np.dtype(photo.sample_type).itemsize) - 1
     counts = photo.peak if photo.sample_type is np.float32 else white
     taps, grid = counts * _brightness(photo), _GRID.search(photo.metadata.exif or b"")

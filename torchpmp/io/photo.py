@@ -30,6 +30,14 @@ class PhotoError(ValueError):
     """A file that cannot be read or written. The message is one line, and names the file."""
 
 
+class Damage(str):
+    """A note on what a file lacks. Unlike one on what is dropped, it holds for a plain copy too."""
+
+
+class UnknownFormatError(PhotoError):
+    """A file that is no picture, or one in a format that has no reader here."""
+
+
 @dataclass(frozen=True)
 class Photo:
     """Upright pixels, with all that is needed to write them back as they came."""

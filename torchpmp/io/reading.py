@@ -15,7 +15,9 @@ from PIL import Image, PngImagePlugin
 from .folders import RAW_SUFFIXES
 from .formats import CODECS
 from .metadata import upright
-from .photo import HEADER_BYTES, STREAM, Decoded, Photo, PhotoError, sniff
+from .photo import HEADER_BYTES, STREAM, Decoded, Photo, PhotoError, UnknownFormatError, sniff
+
+_NO_MEMORY = "out of memory while reading it; close other programs, or shrink it"
 
 
 def read_photo(path: Path) -> Photo:
@@ -25,6 +27,8 @@ def read_photo(path: Path) -> Photo:
             data = file.read(HEADER_BYTES)
             kind = sniff(data)
             data += file.read() if kind else b""
+    except MemoryError as error:
+        raise PhotoError(f"{path}: {_NO_MEMORY}") from error
     except OSError as error:
         raise PhotoError(f"{path}: cannot be opened ({error.strerror})") from error
     if not data:
@@ -32,13 +36,17 @@ def read_photo(path: Path) -> Photo:
     if kind in (None, "TIFF") and path.suffix.lower() in RAW_SUFFIXES:
         raise PhotoError(f"{path}: camera raw is not supported; develop it first")
     if kind is None:
-        raise PhotoError(f"{path}: not in a supported format; convert it to {', '.join(CODECS)}")
+        raise UnknownFormatError(
+            f"{path}: not in a supported format; convert it to {', '.join(CODECS)}"
+        )
     notes: list[str] = []
     try:
         with _quiet_decoders():
             return replace(_as_photo(CODECS[kind].decode(data, notes), kind, notes), stored=data)
     except PhotoError as error:
         raise PhotoError(f"{path}: {error}") from error
+    except MemoryError as error:
+        raise PhotoError(f"{path}: {_NO_MEMORY}") from error
     except Exception as error:  # decoders raise all sorts on a damaged file
         cause = " ".join(str(error).split()) or type(error).__name__
         known = isinstance(error, NotImplementedError) or "unsupported" in cause.lower()
@@ -75,10 +83,14 @@ def _as_photo(decoded: Decoded, kind: str, notes: list[str]) -> Photo:
     if samples.dtype.kind == "u":
         values /= 2**decoded.bits - 1 if decoded.bits else np.iinfo(samples.dtype).max
     if decoded.premultiplied and len(values) > channels:
+        if values[:colours, values[channels] <= 0].any():
+            notes.append("the colour of its wholly transparent pixels is dropped")
         values[:colours] /= np.where(values[channels] > 0, values[channels], np.inf)
     if decoded.narrow_range:  # ITU-T H.273: black and white are 16 and 235, shifted to the depth
         step = 256 ** (samples.itemsize - 1) / np.iinfo(samples.dtype).max
         values[:colours] = (values[:colours] - 16 * step) / (219 * step)
+        if values[:colours].max() > 1 + 1e-6 or values[:colours].min() < -1e-6:
+            notes.append("its values beyond the narrow range's black and white are clipped")
     if samples.dtype.kind == "u":
         values.clip(0, 1, out=values)
     else:

@@ -93,9 +93,11 @@ class PMPDeblur(Configured):
             with full_precision(batch):
                 found = deblur(batch, mask, self.settings, self._stages(batch, mask))
         field = found.field.to(blurred.dtype)
+        with full_precision(batch):
+            kernel = central_kernel(found.field).to(blurred.dtype)
         return Deblurred(
             like(self._reaching_all(found.image), blurred),
-            central_kernel(field),
+            kernel,
             confidence=found.confidence.to(blurred.dtype),
             already_sharp=found.already_sharp,
             field=field,

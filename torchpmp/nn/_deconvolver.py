@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import as_batch, as_field, as_mask, full_precision, like
+from ..functional._kernels import identity_like
 from ..solvers.deconvolution import GAIN_STEPS, FinalGains, Learned, deconvolve
 from ..solvers.scoring.fall_back import assess
 from ._base import Configured, Learnable, eagerly
@@ -80,6 +81,8 @@ class Deconvolver(Configured):
         if len(batch) == 0:
             return blurred.clone()
         with full_precision(batch):
+            missing = field.detach().abs().amax((1, 2, 3, 4), keepdim=True) == 0
+            field = identity_like(field).where(missing, field)
             given = Preprocessed.of(batch, mask, self.settings, described)
             photo = given.photo
             if photo.gamma is None:
@@ -88,4 +91,5 @@ class Deconvolver(Configured):
             gains = FinalGains(*self.schedule(batch))
             learned = Learned(gains, self.adaptation, self.network, self.finish)
             restored = deconvolve(photo, field, self.settings, learned)
+            photo = photo._replace(valid=photo.valid * ~missing[:, 0])
             return like(photo.returned(restored, batch), blurred)

@@ -79,6 +79,12 @@ def as_step(prior: nn.Module, temperature: float) -> Callable[..., Tensor]:
 
     def step(latent: Tensor, **schedule: Any) -> Tensor:
         given = latent.to(own[0]) if own else latent  # the solver keeps to full precision
-        return prior(given, **(schedule | relaxed if is_scheduled(prior) else {})).to(latent.dtype)
+        result = prior(given, **(schedule | relaxed if is_scheduled(prior) else {}))
+        if getattr(result, "shape", None) != latent.shape:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"the prior turned {tuple(latent.shape)} into {found}: it must keep the shape"
+            )
+        return result.to(latent.dtype)
 
     return step

@@ -23,6 +23,11 @@ _OPTIONAL = {"schedule", "refinement_schedule", "network", "adaptation", "finish
 
 def save_weights(layer: PMPDeblur, path: str | Path) -> None:
     """Write a layer's state and settings to a safetensors file, atomically."""
+    if not isinstance(layer, PMPDeblur):
+        raise TypeError(
+            f"save_weights takes a PMPDeblur and then a path, not {type(layer).__name__}: "
+            "pass the layer itself, or save a state_dict with torch.save"
+        )
     if type(layer.estimator) is not KernelEstimator:
         raise TypeError("a layer with your own estimator has no weights file: save its state_dict")
     priors = {kind: name for name, kind in NAMED_PRIORS.items()}

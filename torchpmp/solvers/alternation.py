@@ -11,7 +11,7 @@ from ..functional._differences import differences
 from ..functional._fourier import to_spectrum
 from ..functional._kernels import clean_up, drop_faint_taps
 from ..functional._thresholds import keep_strong
-from .image.latent import by_half_quadratic, by_thresholding
+from .image.latent import MAX_PENALTY, by_half_quadratic, by_thresholding
 from .kernel.edges import first_edge_threshold, lowered_threshold, select_edges
 from .kernel.features import KernelNetwork, corrected
 from .kernel.fit import KernelStep
@@ -69,7 +69,7 @@ def _latent_image(
         observed.periodic,
         observed.image_step.with_kernel(kernel),
         weight,
-        (weight * step.penalties.view(-1, 1, 1, 1, 1)).unbind(),
+        (weight * step.penalties.view(-1, 1, 1, 1, 1)).clamp_max(MAX_PENALTY).unbind(),
         inner_steps=settings.inner_steps,
         prior=prior_step,
         shrink=partial(keep_strong, temperature=settings.temperature),

@@ -70,7 +70,7 @@ def coarse_to_fine(
         for done, (kernel, latent) in enumerate(steps, 1):
             if done == len(level.steps):
                 kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
-                kernel = centre(kernel, level.margin)
+                kernel = centre(kernel, level.margin, exactly=level.margin is not None)
             solver.callback(Estimate(scale, kernel, latent))
     return kernel
 

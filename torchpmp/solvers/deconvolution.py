@@ -11,10 +11,11 @@ from torch import Tensor
 from .._settings import Settings
 from ..functional._fields import reduce_field
 from ..functional._kernels import PLANE
-from ..functional._photometry import clipped, to_light, to_values
+from ..functional._photometry import to_light, to_values
 from ..functional._resampling import enlarge, halve, reduce
 from ..functional._strips import in_strips
 from .image.admm import AdmmStep, admm_step
+from .image.latent import MAX_PENALTY
 from .image.linear_light import ChromaPlan, deconvolve_light
 from .image.richardson_lucy import deconvolve_saturated
 from .image.total_variation import deconvolve_tv, remove_ringing
@@ -26,6 +27,7 @@ GAIN_STEPS = 8
 ADAPTED_STEPS = 16
 TRAITS = 11
 _CHROMA_STEPS = 2
+_DOUBLINGS = 60  # of the TV penalty: more would overflow
 _CHROMA_WEIGHT = 2.0
 _FLOOR_PENALTY = 3e-3
 _OUTLIER_SCALE = 2.0
@@ -63,6 +65,10 @@ class Learned(NamedTuple):
 
 def deconvolve(photo: Measurement, field: Tensor, settings: Settings, learned: Learned) -> Tensor:
     """The sharp image for a known field of kernels and a known tone curve."""
+    channels = photo.image.shape[1]
+    if channels > 1 and (settings.bands or channels != 3):
+        each = deconvolve(photo.bands(), field.repeat_interleave(channels, 0), settings, learned)
+        return each.reshape(photo.image.shape)
     factor = working_reduction(photo, max(field.shape[-2:]), settings)
     if factor > 1:
         # Detail along a straight shake survives it. Aliased, it would be amplified into moiré.
@@ -93,17 +99,7 @@ TileSolver = Callable[[Measurement, Tensor], Tensor]
 
 
 def _by_admm(photo: Measurement, field: Tensor, settings: Settings, learned: Learned) -> TileSolver:
-    count, channels = settings.deconvolution_steps, photo.image.shape[1]
-    if channels not in (1, 3):  # bands of unknown meaning: each is a grey image
-        grey = _by_admm(photo.colourless(), field, settings, learned)
-        return lambda tile, kernel: torch.cat(
-            [
-                grey(tile._replace(image=b, white=clipped(b)), kernel)
-                for b in tile.image.split(1, 1)
-            ],
-            1,
-        )
-
+    count = settings.deconvolution_steps
     traits = _traits(photo, field)
     plain = FinalGains(*field.new_ones(len(FinalGains._fields)))
     reduction = chroma_reduction(photo, max(field.shape[-2:]), settings)
@@ -121,7 +117,7 @@ def _by_admm(photo: Measurement, field: Tensor, settings: Settings, learned: Lea
             for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
         ]
         step = admm_step(_CHROMA_WEIGHT / reduction * _tv_weight(tiles.noise, settings, plain))
-        chroma = ChromaPlan([step] * min(max(count // 3, 1), _CHROMA_STEPS), reduction)
+        chroma = ChromaPlan([step] * _CHROMA_STEPS, reduction)
         return deconvolve_light(tiles, kernel, steps, chroma, learned.finish, settings.checkpoint)
 
     return restore
@@ -132,7 +128,10 @@ def _by_tv(_: Measurement, __: Tensor, settings: Settings, learned: Learned) -> 
 
     def restore(tile: Measurement, kernel: Tensor) -> Tensor:
         weight = _tv_weight(tile.noise, settings, steps[-1])
-        penalties = [weight / 2 * 2.0**index * gain.penalty for index, gain in enumerate(steps)]
+        penalties = [
+            (weight / 2 * 2.0 ** min(index, _DOUBLINGS) * gain.penalty).clamp_max(MAX_PENALTY)
+            for index, gain in enumerate(steps)
+        ]
         gamma = tile.gamma if settings.tone_curve != 1 and tile.gamma is not None else 1
         arguments = to_light(tile.image, gamma), kernel, weight, penalties
         return to_values(run_step(deconvolve_tv, *arguments, recompute=settings.checkpoint), gamma)

@@ -15,7 +15,15 @@ from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, blockiness, clipped, luma, noise_level, to_light
 from ..functional._resampling import reduce
 from ..functional._strips import in_strips
-from ..functional._validity import defects, filled, flat_borders, overlays, value_range
+from ..functional._validity import (
+    channel_gains,
+    defects,
+    filled,
+    flat_borders,
+    is_mosaic,
+    overlays,
+    value_range,
+)
 
 CURVES = 1, CAMERA_GAMMA
 _CELL = 16  # pixels, in the search for a region
@@ -37,7 +45,7 @@ class Measurement(NamedTuple):
     noise: Tensor  # (B, 1, 1, 1), as are those below
     grain: Tensor  # the noise at half size, which denoising and JPEG leave
     black: Tensor  # the values that `image` has as 0,
-    span: Tensor  # and from there to those that it has as 1
+    span: Tensor  # and from there to those that it has as 1, perhaps for each channel
     provenance: Tensor  # (B, 3, 1, 1): noise, grain and JPEG's blocks, as the file had them
     gamma: Tensor | None = None  # of the tone curve, once it is known
 
@@ -64,6 +72,13 @@ class Measurement(NamedTuple):
 
     def colourless(self) -> "Measurement":
         return self._replace(image=self.grey)
+
+    def bands(self) -> "Measurement":
+        """Each channel as a grey photo with its own noise: a batch of B · C."""
+        count, grey = self.image.shape[1], self.image.flatten(0, 1)[:, None]
+        each = self.colourless().each(lambda part: part.repeat_interleave(count, 0))
+        noise, grain = _noise_and_grain(grey, each.valid)
+        return each._replace(image=grey, grey=grey, white=clipped(grey), noise=noise, grain=grain)
 
     def under(self, *gammas: float) -> "Measurement":
         """The whole batch once for each tone curve."""
@@ -181,7 +196,10 @@ def _scene(batch: Tensor, settings: Settings, mask: Tensor | None) -> tuple[Tens
         black, span = (batch.new_full((len(batch), 1, 1, 1), v) for v in (low, high - low))
     image = batch.where(valid, black).sub_(black) / span
     grey = image.detach().mean(1, keepdim=True)
-    valid = valid & ~flat_borders(grey) & ~overlays(grey, valid, span.detach())
+    valid = valid & ~flat_borders(grey) & ~overlays(grey, valid, span.detach()) & ~is_mosaic(batch)
+    if settings.value_range == "auto" and batch.shape[1] > 1:
+        gains = channel_gains(image, valid)
+        image, span = image * gains, span / gains
     return filled(image, valid), valid.to(image.dtype), black, span
 
 

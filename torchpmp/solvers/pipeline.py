@@ -54,10 +54,16 @@ def deblur(batch: Tensor, mask: Tensor | None, settings: Settings, stages: Stage
     deconvolved = [
         _deconvolve(batch, photo, *each, settings, stages) for each in zip(order, fields)
     ]
+    seen = photo.valid.amax((1, 2, 3))
     del photo  # of a large image, its planes are most of the memory
     blended = [_blend(picked(batch, at), *each, stages) for at, each in zip(order, deconvolved)]
     parts = join_fields(fields, kernel.shape[-2:]), *zip(*blended)
-    return Restoration(*(in_order(part, order) for part in parts))
+    found = Restoration(*(in_order(part, order) for part in parts))
+    return found._replace(
+        confidence=found.confidence * seen,
+        already_sharp=found.already_sharp & (seen > 0),
+        expected_gain=found.expected_gain * seen,
+    )
 
 
 def _fields(

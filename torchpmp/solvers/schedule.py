@@ -19,6 +19,7 @@ LEVEL_RATIO = math.sqrt(0.5)
 GAIN_TABLE = (4, 3)
 _COARSEST_SIZE = 5
 _DECAY = 1.1
+_MAX_GROWTH = 1e12  # of β over all its steps, which keeps it finite
 _MIN_MINIMA_THRESHOLD = 0.01
 _TINY = 1e-12  # a relaxed gate has no threshold of zero
 
@@ -122,7 +123,8 @@ def _steps(settings: Settings, gains: Gains) -> Callable[[int, int, int, int], S
     @cache
     def penalties(count: int) -> Tensor:
         powers = torch.arange(count, device=tables.penalty.device)
-        return tables.penalty[..., None] * tables.penalty_growth[..., None] ** powers
+        most = math.log(_MAX_GROWTH) / tables.penalty_growth[..., None].detach().log()
+        return tables.penalty[..., None] * tables.penalty_growth[..., None] ** powers.minimum(most)
 
     def step(depth: int, remaining: int, done: int, index: int) -> Step:
         """The weights after `done` alternations in all, of which `index` were at this level."""

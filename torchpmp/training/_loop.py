@@ -1,5 +1,6 @@
 """The training loop: one process or many, validated, and resumable."""
 
+import math
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -12,14 +13,14 @@ from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from ..io import PairFiles
+from ..io import PairFiles, read_photo
 from ..nn import PMPDeblur, load_weights, save_weights
 from ..nn._network import is_filter
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
 from ._replay import Replay
-from ._resume import load_state, resume_path, save_state
+from ._resume import first_photos, load_state, resume_path, save_state
 from .simulation.everyday import EverydayPhotos
 from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
 
@@ -42,6 +43,10 @@ class Recipe:
     keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
     shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, taken in turn
     kinds: tuple[str, ...] = ()  # of everyday pictures, in place of the plain camera
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.learning_rate < math.inf:
+            raise ValueError(f"the learning rate cannot be {self.learning_rate}: try 1e-3")
 
 
 class Score(NamedTuple):
@@ -105,22 +110,27 @@ def train(
         else (0, 1)
     )
     size = int(layer.estimator.kernel_size)
-    splits = [_split(photos, size, scale, recipe, world) for scale in recipe.shake_scales]
+    for each in photos[rank::world]:  # a damaged one must not end the run midway
+        for path in each[:2] if isinstance(each, PairFiles) else [each]:
+            read_photo(path)
+    resume = resume_path(output)
+    names, places = first_photos(resume, [_name(each) for each in photos])
+    sets = [[photos[n] for n in part if n is not None] for part in held_out(places)]
+    own, held = sets if all(sets) else held_out(photos)
+    splits = [_split(own, held, size, scale, recipe, world) for scale in recipe.shake_scales]
     training, validation = splits[0]
     paired = isinstance(training, PairedPhotos)
     objective = Objective(layer, recipe.part, paired).to(device)
     optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
     model = DistributedDataParallel(objective) if world > 1 else objective
 
-    resume = resume_path(output)
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}
-    identity["photos"] = [
-        (each[0] if isinstance(each, PairFiles) else each).name for each in photos
-    ]
+    identity["photos"] = names
     start, stored = (
         load_state(resume, identity, layer, optimisers) if resume.exists() else (0, None)
     )
-    best = None if stored is None else Score(*stored)
+    # The stored score holds only for the same validation photos, and while its weights are there.
+    best = Score(*stored) if stored and None not in places and output.exists() else None
 
     def shots(side: int, shake: int, seed: int) -> Shot:
         data = _synthetic(getattr(training, "paths", []), side, shake, recipe.kinds, seed=seed)
@@ -150,7 +160,7 @@ def train(
         return score
 
     score = validate(0) if start == 0 and best is None else None
-    if best is None:  # an older release's score is not comparable, so its weights get today's
+    if best is None:
         if output.exists():
             best = measure(Objective(load_weights(output), recipe.part, paired).to(device))
         validate(start)
@@ -181,20 +191,24 @@ def held_out(photos: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     return shuffled[held:], shuffled[:held]
 
 
+def _name(photo: Path | PairFiles) -> str:
+    return (photo.blurred if isinstance(photo, PairFiles) else photo).name
+
+
 def _batch(data: Data, indices: range) -> Shot:
     return default_collate(list(map(data.shot, indices)))
 
 
 def _split(
-    photos: Sequence[Path] | Sequence[PairFiles],
+    training: list[Any],
+    validation: list[Any],
     kernel_size: int,
     scale: float,
     recipe: Recipe,
     world: int,
 ) -> tuple[Data, Data]:
     """Training and validation sets."""
-    training, validation = held_out(photos)
-    paired = isinstance(photos[0], PairFiles)
+    paired = isinstance(training[0], PairFiles)
     if paired and recipe.part == "kernel_network":
         raise ValueError(
             "kernel_network trains on sharp photos alone: choose another part for pairs"

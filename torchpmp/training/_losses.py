@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._checks import as_batch
+from .._checks import as_batch, full_precision
 from ..functional._alignment import align, best_shift
 from ..functional._differences import differences_power
 from ..functional._fourier import fast_size, power, to_spectrum
@@ -10,21 +10,23 @@ from ..functional._kernels import fit_window
 from ..functional._resampling import translate
 
 _NOISE_TO_SIGNAL = 0.005  # of a typical photo's gradients
+_FLOOR = 1e-9  # a perfect item then has a finite logarithm, and no gradient
 
 
 def image_loss(restored: Tensor, sharp: Tensor, max_shift: int = 5) -> Tensor:
     """Each image's mean squared error at its best shift, in quarter pixels: (B,).
 
-    A border of `max_shift` + 1 pixels is left out.
+    A border of `max_shift` + 1 pixels is left out. No error is below 1e-9, which is 90 dB.
 
     >>> import torch
     >>> sharp = torch.rand(1, 3, 32, 32)
     >>> image_loss(sharp.roll(2, -1), sharp)
-    tensor([0.])
+    tensor([1.0000e-09])
     """
     batches = as_batch(restored, "restored"), as_batch(sharp, "sharp")
-    moved, target = align(*batches, max_shift + 1, max_shift)
-    return (moved - target).square().mean((1, 2, 3))
+    with full_precision(batches[0]):
+        moved, target = align(*batches, max_shift + 1, max_shift)
+    return (moved - target).square().mean((1, 2, 3)).clamp_min(_FLOOR)
 
 
 def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
@@ -32,7 +34,7 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
 
     One term weighs each frequency as the deconvolution of a natural image would. The other is the
     squared L1 distance, which sees the faint haze that the first forgives. Good kernels score
-    below 2.
+    below 2. A true kernel of zeros is a missing one: its error is one, with no gradient.
 
     >>> import torch
     >>> shake = torch.eye(5).expand(1, 1, 5, 5) / 5
@@ -42,10 +44,12 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     kernel, true_kernel = as_batch(kernel, "kernel"), as_batch(true_kernel, "true_kernel")
     side = fast_size(max(kernel.shape[-2:]) + max(true_kernel.shape[-2:]))
     found, true = (fit_window(taps, side, side) for taps in (kernel, true_kernel))
-    true = translate(true, *best_shift(found.detach(), true.detach()))
+    with full_precision(found):
+        true = translate(true, *best_shift(found.detach(), true.detach()))
 
     roughness = differences_power(found) + 0.01
     wiener = 1 / (power(to_spectrum(true)) + _NOISE_TO_SIGNAL * roughness)
     excess = (power(to_spectrum(found - true)) * wiener / roughness).sum((1, 2, 3))
     unavoidable = _NOISE_TO_SIGNAL * wiener.sum((1, 2, 3))
-    return excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
+    error = excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
+    return error.clamp_min(_FLOOR).where(true_kernel.flatten(1).any(1), 1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
 from ..functional._kernels import normalise
-from ..functional._photometry import luma, split_colour
+from ..functional._photometry import split_colour
 from ..functional._resampling import zoom
 from ..nn import Deconvolver, PMPDeblur
 from ..nn._delegation import Preprocessed, call_part
@@ -63,14 +63,14 @@ class Objective(nn.Module):
 
     def _losses(self, shot: Shot) -> tuple[Tensor, Tensor | None]:
         """Each image's loss, and its output's squared error if the loss needed that."""
-        kernels_known = bool(shot.kernel.flatten(1).any(1).all())
-        if kernels_known and not self.whole_layer:
+        known = shot.kernel.flatten(1).any(1)
+        if known.all() and not self.whole_layer:
             alone = self._deconvolver_losses if self.part == "deconvolver" else self._kernel_losses
             return alone(shot), None
         errors = _errors(self.layer(shot.blurred), shot)
         losses = (errors + _IMAGE_LOSS_FLOOR).log()
-        if kernels_known and self.part == "all":
-            losses = losses + self._kernel_losses(shot)
+        if known.any() and self.part == "all":
+            losses = losses + self._kernel_losses(shot) * known
         return losses, errors
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
@@ -107,7 +107,7 @@ class Objective(nn.Module):
 
 def _errors(restored: Tensor, shot: Shot) -> Tensor:
     max_shift = min(5, shot.kernel.shape[-1] // 3)
-    return image_loss(luma(restored.clamp_max(1)), luma(shot.sharp), max_shift)
+    return image_loss(restored.clamp_max(1), shot.sharp, max_shift)
 
 
 def _like_estimates(shot: Shot) -> Tensor:

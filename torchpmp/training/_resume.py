@@ -1,6 +1,7 @@
 """The state that lets a killed run go on. Version 2 names the optimisers' parameters."""
 
 import io
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,23 @@ Optimisers = list[torch.optim.Optimizer]
 
 def resume_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.resume")
+
+
+def first_photos(path: Path, names: list[str]) -> tuple[list[str], list[int | None]]:
+    """The photos with which a run began, and each one's place in `names` unless it is gone.
+
+    With them a run holds out the same photos after a damaged one has been removed.
+    """
+    first = names
+    with suppress(Exception):  # `load_state` reports a damaged file
+        first = torch.load(path, map_location="cpu", weights_only=True)["identity"]["photos"]
+    places: list[int | None] = []
+    found = 0
+    for name in first:
+        present = names[found : found + 1] == [name]
+        places.append(found if present else None)
+        found += present
+    return (first, places) if found == len(names) else (names, list(range(len(names))))
 
 
 def save_state(

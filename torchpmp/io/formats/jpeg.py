@@ -1,25 +1,31 @@
 """JPEG, of 8 or 12 bits, and with or without its end marker."""
 
+import re
 import struct
 from dataclasses import replace
 
 import imagecodecs
 import numpy as np
 
-from ..photo import Decoded, Photo, PhotoError
+from ..photo import Damage, Decoded, Photo, PhotoError
 from . import pillow
 
 HOLDS = {"exif", "xmp", "iptc", "comment", "icc_profile", "dpi"}
 _END = b"\xff\xd9"
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _HIERARCHICAL = {0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF}
+_ARITHMETIC, _PROGRESSIVE = 0xC9, 2
+# Bits of no meaning, and each restart marker, at which a decoder would otherwise give up.
+_FILLER = (
+    b"".join(bytes(range(1, 255)) + bytes((0xFF, 0xD0 + n % 8)) for n in range(9)) + b"\1" * 99
+)
 _IPTC = 0x0404
 # The bytes that a segment holds, less its name. A profile may take 255 of them.
 _ROOM = {
     "exif": 65_527,
     "xmp": 65_504,
     "iptc": 65_506,
-    "comment": 65_533,
+    "comment": 65_511,  # Pillow 11 fails on the last 22 bytes
     "icc_profile": 16_707_345,
 }
 _FORGIVEN_ROWS, _FORGIVEN_SHARE = 16, 0.01
@@ -38,16 +44,22 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
             return pillow.samples_of(pillow.opened(stream))
         return imagecodecs.jpeg8_decode(stream)
 
-    samples = pixels(data + _END)
-    if data.find(_END, scan) < 0:
+    end = data.find(_END, scan)
+    body = data.rstrip(b"\0") if end < 0 else data[:end]  # a broken copy can end in zeros
+    samples, missing = pixels(body + _END), 0
+    if end < 0 or data[frame + 1] < _ARITHMETIC:  # which may leave out its last zeros
         # Whatever changes with the bytes that follow was never in the file.
-        other = pixels(data + bytes(range(1, 255)) * 8 + _END)
-        wrong = (samples != other).reshape(len(samples), -1).any(1)
+        wrong = (samples != pixels(body + _FILLER + _END)).reshape(len(samples), -1).any(1)
         missing = len(wrong) - wrong.argmax() if wrong.any() else 0
-        if missing > min(max(_FORGIVEN_ROWS + 1, _FORGIVEN_SHARE * len(wrong)), len(wrong) / 5):
-            raise EOFError(f"its last {missing} rows are missing")
-        lost = f"data is missing in its last {missing} rows" if missing else "no pixel is lost"
-        notes.append(f"it lacks its end marker, and {lost}")
+    if missing > min(max(_FORGIVEN_ROWS + 1, _FORGIVEN_SHARE * len(samples)), len(samples) / 5):
+        raise EOFError(f"its last {missing} rows are missing")
+    lost = f"data is missing in its last {missing} rows" if missing else None
+    if data[frame + 1] % 4 == _PROGRESSIVE and not _has_last_scans(body[scan:], data[frame + 9]):
+        lost = "its last scans are missing, and with them its fine detail"
+    if end < 0:
+        notes.append(Damage(f"it lacks its end marker, and {lost or 'no pixel is lost'}"))
+    elif lost:
+        notes.append(Damage(lost))
 
     metadata = pillow.metadata_of(image.info)
     metadata = replace(
@@ -75,6 +87,19 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
         body = b"Photoshop 3.0\0" + resource
         options["extra"] = struct.pack(">2sH", b"\xff\xed", len(body) + 2) + body
     return pillow.saved(photo, "JPEG", quality=pillow.QUALITY, subsampling=0, **options)
+
+
+def _has_last_scans(scans: bytes, components: int) -> bool:
+    """Whether the scans of a progressive JPEG reach the last bit of every coefficient."""
+    finished = set()
+    for header in re.finditer(rb"\xff\xda\0.(.)(?=(.{5,11}))", scans, re.DOTALL):
+        count, fields = header[1][0], header[2].ljust(11, b"\0")
+        first, last, bits = fields[2 * min(count, 4) :][:3]
+        if bits % 16 == 0:
+            finished |= {
+                (name, n) for name in fields[: 2 * count : 2] for n in range(first, last + 1)
+            }
+    return len(finished) >= 64 * components
 
 
 def _landmarks(data: bytes) -> tuple[int, int]:

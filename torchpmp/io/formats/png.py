@@ -13,18 +13,31 @@ from . import pillow
 
 HOLDS = {"exif", "xmp", "text", "icc_profile", "cicp", "png_colour", "dpi", "depth"}
 _AFTER_HEADER = 33
+_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # in a pixel, by colour type
+# The first column and row of each interlaced pass, and its steps across and down
+_PASSES = (
+    (0, 0, 8, 8),
+    (4, 0, 8, 8),
+    (0, 4, 4, 8),
+    (2, 0, 4, 4),
+    (0, 2, 2, 4),
+    (1, 0, 2, 2),
+    (0, 1, 1, 2),
+)
+_PIECE = 2**14  # inflates to at most 17 MB
 _XMP = b"iTXtXML:com.adobe.xmp\0"
 
 
 def decode(data: bytes, notes: list[str]) -> Decoded:
     image = pillow.opened(data)
+    _check_pixels(data)
     image.load()
     depth, grey = data[24], data[25] == 0
     # Pillow drops the low byte of deep colour, and misses the transparent grey of shallow files.
     by_libpng = depth == 16 or (grey and depth < 8 and "transparency" in image.info)
     samples = imagecodecs.png_decode(data) if by_libpng else pillow.samples_of(image)
 
-    chunks = list(_chunks(data))
+    chunks = [chunk for chunk, _ in _chunks(data) if chunk[:4] != b"IDAT"]
     text = [c for c in chunks if c[:4] in (b"tEXt", b"zTXt", b"iTXt") and not c.startswith(_XMP)]
     metadata = replace(
         pillow.metadata_of(image.info),
@@ -66,11 +79,30 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
     return data[:_AFTER_HEADER] + b"".join(framed) + data[_AFTER_HEADER:]
 
 
-def _chunks(data: bytes) -> Iterator[bytes]:
-    """Each with its type, the pixels aside."""
+def _check_pixels(data: bytes) -> None:
+    """Pillow checks neither their amount nor their checksums, and leaves what is missing black."""
+    width, height, depth, colour, interlaced = struct.unpack_from(">IIBB2xB", data, 16)
+    expected = 0
+    for left, top, across, down in _PASSES if interlaced else [(0, 0, 1, 1)]:
+        row_bits = len(range(left, width, across)) * depth * _SAMPLES[colour]
+        expected += len(range(top, height, down)) * (1 + (row_bits + 7) // 8) * (row_bits > 0)
+    chunks = [(chunk, crc) for chunk, crc in _chunks(data) if chunk[:4] == b"IDAT"]
+    stream, inflater, found = b"".join(chunk[4:] for chunk, _ in chunks), zlib.decompressobj(), 0
+    for start in range(0, len(stream), _PIECE):
+        found += len(inflater.decompress(stream[start : start + _PIECE]))
+        if found > expected or inflater.eof:
+            break
+    if found < expected:
+        raise EOFError(f"it holds {100 * found // expected}% of its {width}×{height} pixels")
+    # Some programs get one of the two checksums wrong, so either will do.
+    if not inflater.eof and any(zlib.crc32(chunk) != crc for chunk, crc in chunks):
+        raise ValueError("the checksum of its pixels is wrong")
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, int]]:
+    """Each with its type, and its stored checksum."""
     place = _AFTER_HEADER
     while place + 12 <= len(data) and data[place + 4 : place + 8] != b"IEND":
         end = place + 8 + int.from_bytes(data[place : place + 4])
-        if data[place + 4 : place + 8] != b"IDAT":
-            yield data[place + 4 : end]
+        yield data[place + 4 : end], int.from_bytes(data[end : end + 4])
         place = end + 4

@@ -2,6 +2,7 @@
 
 import io
 import zlib
+from itertools import cycle, product
 
 import numpy as np
 import tifffile
@@ -10,11 +11,12 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from .. import exif
 from ..metadata import Metadata
-from ..photo import Decoded, Photo, PhotoError, check_header
+from ..photo import Damage, Decoded, Photo, PhotoError, check_header
 from . import pillow
 
 HOLDS = {"exif", "xmp", "iptc", "icc_profile", "dpi", "depth"}
 _OLD_JPEG, _JPEG = 6, 7
+_BYTE_STREAMS = {1, 5, 8, 32773, 32946, 34925, 50000}  # none, LZW, deflate, PackBits, LZMA, zstd
 
 
 def decode(data: bytes, notes: list[str]) -> Decoded:
@@ -27,6 +29,7 @@ def decode(data: bytes, notes: list[str]) -> Decoded:
             image = pillow.opened(data)  # palette, bilevel, Lab and YCbCr; it turns them
             decoded = Decoded(pillow.samples_of(image), Metadata(), orientation, True)
         else:
+            _check_segments(page, data, notes)
             decoded = _samples(page, colours)._replace(orientation=orientation)
         # Such a description tells readers how the samples are laid out.
         structural = file.is_ome or file.is_shaped or file.is_imagej
@@ -104,6 +107,24 @@ def _only_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
     if page.dtype is None or page.dtype.kind == "c":
         raise PhotoError("its kind of sample is not supported; save it as integers or floats")
     return page
+
+
+def _check_segments(page: tifffile.TiffPage, data: bytes, notes: list[str]) -> None:
+    """Some versions of tifffile fill a strip or tile that ends early with black."""
+    if empty := page.databytecounts.count(0):
+        notes.append(Damage(f"{empty} of its strips or tiles hold no data, and are read as black"))
+    if page.compression not in _BYTE_STREAMS or page.fillorder != 1:
+        return
+    rows, columns = page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
+    corners = product(range(0, page.imagelength, rows), range(0, page.imagewidth, columns))
+    bits = page.bitspersample * (page.samplesperpixel if page.planarconfig == 1 else 1)
+    decompress = tifffile.TIFF.DECOMPRESSORS[page.compression]
+    for (top, left), start, size in zip(cycle(corners), page.dataoffsets, page.databytecounts):
+        pixels = min(rows, page.imagelength - top) * min(columns, page.imagewidth - left)
+        stored = size and len(decompress(data[start : start + size]))
+        # Some programs state too few bytes for a single plain strip, which tifffile reads whole.
+        if size and 8 * stored < bits * pixels and not page.is_contiguous:
+            raise EOFError(f"its pixels end early after row {top}")
 
 
 def _samples(page: tifffile.TiffPage, colours: int) -> Decoded:

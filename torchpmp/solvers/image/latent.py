@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..._settings import MOST_STEPS
 from ...functional import differences, differences_adjoint
 from ...functional._closed_form import ImageStep
 from ...functional._fourier import from_spectrum
@@ -70,7 +71,7 @@ def by_half_quadratic(
 
 def growing(start: float, growth: float, limit: float) -> list[float]:
     """start, start · growth, ... while below `limit`; at least the first."""
-    count = max(math.ceil(math.log(limit / start, growth)), 1)
+    count = min(max(math.ceil(math.log(limit / start, growth)), 1), MOST_STEPS)
     return [start * growth**index for index in range(count)]
 
 

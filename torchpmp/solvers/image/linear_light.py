@@ -51,10 +51,8 @@ def deconvolve_light(
     if values.shape[1] == 1:
         restored = to_values(sharp, gamma)
     else:
-        # In clean linear data, colour that follows luma pays only with a network after it.
         curved = (gamma - 1).clamp(0, 1)
-        follows = curved if finish is None else 1
-        tint, detail = _colour(light, sharp, kernel, visible, curved, follows, chroma, recompute)
+        tint, detail = _colour(light, sharp, kernel, visible, curved, chroma, recompute)
         restored = to_values(merge_colour(sharp, tint), gamma)
         restored = restored + merge_colour(torch.zeros_like(sharp), detail)
     if finish is None:
@@ -69,7 +67,6 @@ def _colour(
     kernel: Tensor,
     visible: Tensor,
     curved: Tensor,
-    follows: Tensor | float,
     plan: ChromaPlan,
     recompute: bool,
 ) -> tuple[Tensor, Tensor]:
@@ -78,7 +75,7 @@ def _colour(
     light, small_lit, visible = (reduce(x, plan.reduction) for x in (light, lit, visible))
     (grey, chroma), kernel = split_colour(light), reduce_field(kernel, plan.reduction)
     # A step of Richardson–Lucy gives colour the edges of luma, and each lamp its trail's colour.
-    hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1)) * follows
+    hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
     missing = (chroma - convolve(hue * small_lit, kernel)) * visible
     # A curve magnifies ringing in the dark, so there a large remainder is put down to clipping.
     missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
@@ -102,7 +99,11 @@ def _finished(
     local = avg_pool2d(local, 2, ceil_mode=True)
     context = torch.cat((local, torch.cat(levels, 1).expand_as(local)), 1)
     grey, chroma = finish(inputs, context).split((1, 2), 1)
-    return restored + (grey if restored.shape[1] == 1 else merge_colour(grey, chroma))
+    if restored.shape[1] == 1:
+        return restored + grey
+    # It may move the colour that is there, and adds none to grey.
+    colour = (shown[:, 1:].abs() + blurred[:, 1:].abs()).sum(1, keepdim=True)
+    return restored + merge_colour(grey, chroma.clamp(-colour, colour))
 
 
 def _luma_and_chroma(image: Tensor) -> Tensor:

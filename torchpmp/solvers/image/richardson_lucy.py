@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..._settings import MOST_STEPS
 from ...functional import kernel_to_transfer
 from ...functional._borders import crop_like, extend_for_kernel, pad_to
 from ...functional._fourier import apply_transfer
@@ -45,6 +46,6 @@ def deconvolve_saturated(
         return latent * (1 + torch.lerp(from_untouched, from_all, near_bright)).clamp_min(0)
 
     latent = light
-    for _ in range(max(round(_STEPS / smoothness), 1)):
+    for _ in range(max(round(min(_STEPS / smoothness, MOST_STEPS)), 1)):
         latent = run_step(advance, latent, recompute=recompute)
     return apply_gamma(crop_like(latent, blurred), 1 / gamma)

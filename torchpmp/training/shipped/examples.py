@@ -238,7 +238,7 @@ def _errors(
     assert photo.gamma is not None
     assert isinstance(deconvolver, Deconvolver)
     sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
-    photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.span + 1)
+    photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.black + 1)
     given = Preprocessed(blurred, None, deconvolver.settings, photo)
     restored = call_part(deconvolver, Deconvolver, given, fields).clamp(0, 1)
     errors, reach = [], max(_REACH, fields.shape[-1] // 8)

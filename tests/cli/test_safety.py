@@ -1,0 +1,138 @@
+"""The command loses no file, and says what went wrong in one line."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+
+from tests.cli.test_deblur import QUICK, files, small
+from tests.scenes import gain, load, mosaic, photo, save, shaken, unrelated_bands
+from torchpmp import Deconvolver, PMPDeblur, save_weights
+from torchpmp.cli import deblur
+
+
+@pytest.mark.parametrize("flag", ["--overwrite", "--skip-existing"])
+def test_an_interrupted_run_in_place_deblurs_each_photo_once(run, tmp_path, monkeypatch, flag):
+    for folder in ("once", "parts"):
+        for seed in range(3):
+            small(tmp_path / f"{folder}/{seed}.png", seed)
+    assert run(f"deblur once -o once --overwrite --report {QUICK}")[0] == 0
+
+    def die_at_the_second(path, data, write=deblur.write_atomically):
+        if path.name == "1.png":
+            raise KeyboardInterrupt
+        write(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(deblur, "write_atomically", die_at_the_second)
+        assert run(f"deblur parts -o parts --overwrite --report {QUICK}")[0] == 130
+    status, out, _ = run(f"deblur parts -o parts {flag} --report {QUICK}")
+    assert (status, out.split(",")[0]) == (0, "2 restored")
+    assert files(tmp_path / "parts") == files(tmp_path / "once")
+    for seed in range(3):
+        once, parts = (load(tmp_path / f"{folder}/{seed}.png") for folder in ("once", "parts"))
+        assert (once - parts).abs().mean() < 1e-3
+
+
+def test_skipping_replaces_no_file(run, tmp_path):
+    small(tmp_path / "a.png")
+    (tmp_path / "k.png").write_text("mine")
+    _, _, errors = run(f"deblur a.png -o b.png --save-kernel k.png --skip-existing {QUICK}")
+    assert (tmp_path / "k.png").read_text() == "mine"
+    assert "k.png exists already" in errors[0]
+
+
+@pytest.mark.parametrize("flag", ["--mask", "--kernel"])
+def test_an_output_never_replaces_another_input(run, tmp_path, flag):
+    small(tmp_path / "a.png")
+    before = save(torch.ones(1, 1, 48, 48), tmp_path / "b.png").read_bytes()
+    assert "is an input too" in run(f"deblur a.png -o b.png {flag} b.png --overwrite")[2][0]
+    assert (tmp_path / "b.png").read_bytes() == before
+
+
+def test_a_result_that_is_not_finite_is_never_written(run, tmp_path, monkeypatch):
+    before = small(tmp_path / "a.png").read_bytes()
+    monkeypatch.setattr(Deconvolver, "forward", lambda _, image, *__, **___: image * torch.nan)
+    status, _, errors = run(f"deblur a.png -o a.png --overwrite {QUICK}")
+    assert (status, (tmp_path / "a.png").read_bytes()) == (1, before)
+    assert "not finite" in errors[0]
+
+
+def test_damage_is_reported_of_an_unchanged_photo_too(run, tmp_path):
+    path = save(photo(192), tmp_path / "a.jpg", quality=95)
+    path.write_bytes(path.read_bytes()[:-2])
+    line = json.loads(run("deblur a.jpg -o b.jpg --json")[1])
+    assert line["outcome"] == "left unchanged"
+    assert "lacks its end marker" in line["notes"][0]
+
+
+@pytest.mark.parametrize("options", ["", "--force", "--kernel k.npy"])
+def test_a_mosaic_is_left_as_it_is_with_a_note(run, tmp_path, options):
+    blurred, _, kernel = shaken()
+    np.save(tmp_path / "k.npy", kernel[0, 0])
+    before = save(mosaic(blurred), tmp_path / "a.png").read_bytes()
+    _, out, errors = run(f"deblur a.png -o b.png {options}")
+    assert (out, (tmp_path / "b.png").read_bytes()) == ("1 left unchanged\n", before)
+    assert "demosaic it first" in errors[0]
+
+
+def test_three_channels_that_a_file_calls_bands_are_solved_as_such(run, tmp_path):
+    blurred, sharp, _ = unrelated_bands()
+    samples = blurred[0].permute(1, 2, 0).numpy()
+    tifffile.imwrite(tmp_path / "a.tif", samples, photometric="minisblack", planarconfig="contig")
+    assert run("deblur a.tif -o b.tif")[0] == 0
+    image = torch.from_numpy(tifffile.imread(tmp_path / "b.tif")).permute(2, 0, 1)[:, None]
+    assert gain(image, blurred.transpose(0, 1), sharp.transpose(0, 1)) > 4
+
+
+def test_a_file_named_by_a_dash_is_no_pipe(run, tmp_path):
+    small(tmp_path / "-")
+    assert run(f"deblur . -o out {QUICK}")[:2] == (0, "1 restored\n")
+    assert run(f"deblur ./- -o b.png {QUICK}")[:2] == (0, "1 restored\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("loop.png -o b.png", "symbolic links"),
+        ("a.png -o loop.png", "symbolic links"),
+        ("a.png -o loop.png/out/", "symbolic links"),
+        ("loop.png -o out/", "symbolic links"),
+        ("a.png -o b.png --kernel k.txt", ".npy"),
+    ],
+)
+def test_odd_paths_get_one_line(run, tmp_path, line, words):
+    small(tmp_path / "a.png")
+    (tmp_path / "loop.png").symlink_to("loop.png")
+    np.savetxt(tmp_path / "k.txt", np.eye(3))
+    status, _, errors = run(f"deblur {line} {QUICK}")
+    assert (status, len(errors)) == (1, 1)
+    assert words in errors[0]
+
+
+def test_no_name_reaches_the_terminal_raw(run, tmp_path):
+    undecodable = os.fsdecode(b"\xff")
+    small(tmp_path / f"in/{undecodable}.png")
+    for name in ("\x1b[2J.png", f"other.{undecodable}\x07"):
+        (tmp_path / "in" / name).write_text("no photo")
+    save_weights(PMPDeblur(7, "fast"), tmp_path / undecodable)
+    _, out, errors = run(f"deblur in -o out --weights {undecodable} --force")
+    assert out.startswith("1 restored, 1 failed, 1 ignored")
+    assert all(line.isprintable() for line in (out.strip(), *errors))
+
+
+def test_an_interrupt_while_torch_loads_gets_one_line(tmp_path):
+    (tmp_path / "torch.py").write_text("import os, time; os.kill(os.getpid(), 2); time.sleep(9)")
+    result = subprocess.run(
+        [sys.executable, "-m", "torchpmp", "demo"],
+        env=os.environ | {"PYTHONPATH": str(tmp_path)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        capture_output=True,
+    )
+    assert (result.returncode, result.stderr) == (130, b"torchpmp: interrupted\n")
