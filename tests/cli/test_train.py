@@ -60,7 +60,7 @@ def test_the_kernel_network_is_trained_alone(run, tmp_path):
 
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
     # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
-    line = f"{TRAIN} --set network_steps=0"
+    line = f"{TRAIN} --set network_steps=0 --set fall_back=false"
     assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
     result = torchrun(f"{line} -o two --batch-size 1")
     assert result.returncode == 0, result.stderr

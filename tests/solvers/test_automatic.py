@@ -12,7 +12,7 @@ from torchpmp.training import kernel_loss
 
 
 def test_each_image_gets_a_window_that_suits_it_whatever_its_batch(device):
-    items = [shaken(256, size, 7, device=device) for size in (7, 41)]
+    items = [shaken(256, size, device=device) for size in (7, 41)]
     blurred, sharp = (torch.cat(parts).double() for parts in list(zip(*items))[:2])
     together = torchpmp.deblur(blurred, preset="fast")
     small, large = (torchpmp.deblur(image, preset="fast") for image in blurred)

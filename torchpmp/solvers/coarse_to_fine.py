@@ -70,7 +70,9 @@ def coarse_to_fine(
         for done, (kernel, latent) in enumerate(steps, 1):
             if done == len(level.steps):
                 kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
-                kernel = centre(kernel, level.margin, exactly=level.margin is not None)
+                kernel = centre(
+                    kernel, level.margin, exactly=scale == 1 and level.margin is not None
+                )
             solver.callback(Estimate(scale, kernel, latent))
     return kernel
 

@@ -117,7 +117,7 @@ def _by_admm(photo: Measurement, field: Tensor, settings: Settings, learned: Lea
             for index, gains in enumerate(zip(per_step(learned.gains, count), adapted))
         ]
         step = admm_step(_CHROMA_WEIGHT / reduction * _tv_weight(tiles.noise, settings, plain))
-        chroma = ChromaPlan([step] * _CHROMA_STEPS, reduction)
+        chroma = ChromaPlan([step] * _CHROMA_STEPS * reduction, reduction)
         return deconvolve_light(tiles, kernel, steps, chroma, learned.finish, settings.checkpoint)
 
     return restore
