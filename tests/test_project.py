@@ -11,20 +11,22 @@ from pathlib import Path
 import pytest
 
 import torchpmp
-from tests.scenes import photo, save, shaken
+from tests.scenes import photo, save
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
-    {"_startup", "_settings", "_checks", "_atomic", "_weights", "functional"},
-    {"solvers.measurement", "solvers.unrolling"},
-    {"solvers.image", "solvers.tiles"},
-    {"solvers.kernel"},
-    {"solvers.scoring"},
-    {"solvers", "_presets"},
-    {"solvers.search"},
-    {"solvers.pipeline"},
+    {"_startup", "_settings", "_checks", "_atomic", "_weights"},
+    {"functional"},
+    {"networks"},
+    {"steps"},
+    {"solvers"},
+    {"photo"},
+    {"photo.scoring"},
+    {"photo.search", "photo.restoration", "photo.fall_back"},
+    {"presets"},
+    {"_compat"},
     {"nn"},
     {"api", "transforms"},
     {"io"},
@@ -74,6 +76,12 @@ def test_no_object_is_reached_through_its_private_names():
                 )
 
 
+def test_one_file_handles_complex_numbers():
+    words = re.compile(r"torch\.fft|view_as_(real|complex)|torch\.complex|\.conj\(|\.imag\b|\dj\b")
+    paths = (ROOT / "torchpmp").rglob("*.py")
+    assert [p.name for p in paths if words.search(p.read_text("utf-8"))] == ["_fourier.py"]
+
+
 def test_importing_loads_no_plotting_file_or_command_library():
     code = (
         "import sys, torch; old = set(sys.modules); import torchpmp; print(*set(sys.modules) - old)"
@@ -109,7 +117,6 @@ def examples(page):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save(photo(96), tmp_path / "photos/a.png")
-    save(shaken()[0], tmp_path / "shaken.jpg")
     exec("\n".join(examples(page)), {"__name__": "example"})
 
 

@@ -1,6 +1,6 @@
 """Blind image deblurring by patch-wise minimal pixels, as a differentiable PyTorch module."""
 
-from . import _startup, functional  # noqa: F401
+from . import _startup, functional, steps  # noqa: F401
 from ._settings import Settings
 from .api import blur, confidence, deblur, deconvolve, estimate_kernel, prepare_kernel
 from .nn import (
@@ -34,4 +34,5 @@ __all__ = [
     "load_weights",
     "prepare_kernel",
     "save_weights",
+    "steps",
 ]

@@ -28,29 +28,31 @@ def as_batch(image: Tensor, name: str) -> Tensor:
     return batch.to(torch.promote_types(image.dtype, torch.float32)).contiguous()
 
 
-def as_kernels(kernel: Tensor, batch: Tensor) -> Tensor:
+def as_kernels(kernel: Tensor, batch: Tensor, name: str = "kernel") -> Tensor:
     """A checked kernel as (B, 1, h, w), to suit `batch`. A single one serves every image."""
-    _check_floats(kernel, "kernel", "convert it and scale it to sum 1")
+    _check_floats(kernel, name, "convert it and scale it to sum 1")
     if not 2 <= kernel.ndim <= 4 or (kernel.ndim == 4 and kernel.shape[1] != 1):
         raise ValueError(
-            f"kernel must be (B, 1, h, w), (B, h, w), (h, w) or a field, not {tuple(kernel.shape)}"
+            f"{name} must be (B, 1, h, w), (B, h, w), (h, w) or a field, not {tuple(kernel.shape)}"
         )
     height, width = kernel.shape[-2:]
     if height % 2 == 0 or width % 2 == 0:
-        raise ValueError(f"kernel must have odd sizes, not {height}×{width}: pad it with zeros")
+        raise ValueError(f"{name} must have odd sizes, not {height}×{width}: pad it with zeros")
     if height > batch.shape[-2] or width > batch.shape[-1]:
         raise ValueError(
-            f"kernel of {height}×{width} is larger than the image of "
+            f"{name} of {height}×{width} is larger than the image of "
             f"{batch.shape[-2]}×{batch.shape[-1]}: crop the kernel"
         )
-    count = 1 if kernel.ndim == 2 else len(kernel)
-    if count not in (1, len(batch)):
+    count = 1 if kernel.ndim == 2 else kernel.shape[0]
+    if count != batch.shape[0] and count != 1:
         raise ValueError(
-            f"kernel has a batch of {count} for {len(batch)} images: pass one, or one for each"
+            f"{name} has a batch of {count} for {len(batch)} images: pass one, or one for each"
         )
     if kernel.device != batch.device:
-        raise ValueError(f"kernel is on {kernel.device}: move it to the image's {batch.device}")
-    return kernel.to(batch.dtype).reshape(count, 1, height, width).expand(len(batch), -1, -1, -1)
+        raise ValueError(f"{name} is on {kernel.device}: move it to the image's {batch.device}")
+    return (
+        kernel.to(batch.dtype).reshape(count, 1, height, width).expand(batch.shape[0], -1, -1, -1)
+    )
 
 
 def as_field(kernel: Tensor, batch: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ class Settings:
             ordinary one.
         tone_curve: The gamma of the curve from linear light to the values: 2.2 for a camera's
             JPEG, 1 for linear data. "auto" chooses between these two for each image.
+        preprocess: Find the range, and leave out hot pixels, borders, graphics and mosaics.
         bands: The channels are unrelated bands and not RGB, so each is deconvolved alone. That is
             always so for other numbers of channels than three.
         gamma: The paper's power on luma, for the kernel estimate alone. Other than 1, it takes the
@@ -76,6 +77,8 @@ class Settings:
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
         fall_back: Keep the input wherever the scorer expects no gain.
+        group_pixels: The most pixels that are solved at once, which bounds the memory. "auto" suits
+            the device. Results depend on it only by rounding.
         temperature: In training, the estimate's hard thresholds are ramps that reach so many
             decades to each side, which makes its gradients exact and useful. Zero keeps them hard.
         always_relaxed: Keep those ramps at inference too, where they make the result steadier.
@@ -87,6 +90,7 @@ class Settings:
 
     value_range: tuple[float, float] | Literal["auto"] = "auto"
     tone_curve: float | Literal["auto"] = 1.0
+    preprocess: bool = True
     bands: bool = False
     gamma: float = 1.0
     region_size: int | None = None
@@ -135,6 +139,7 @@ class Settings:
     finishing_network: bool = False
     ringing_weight: float = 0.0
     fall_back: bool = False
+    group_pixels: int | Literal["auto"] = "auto"
 
     temperature: float = 0.0
     always_relaxed: bool = False
@@ -147,6 +152,11 @@ class Settings:
             value = _plain(getattr(self, field.name))
             object.__setattr__(self, field.name, value)
             _check(field.name, value, field.type)
+
+    def differences(self, other: "Settings") -> dict[str, Any]:
+        """The values that are not those of `other`."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value != getattr(other, name)}
 
     def override(self, changes: dict[str, Any]) -> "Settings":
         """A copy with `changes`, which must name settings."""
@@ -182,7 +192,9 @@ _RANGES = {
     "window_margin": (0, 10),
     **dict.fromkeys(("starts", "field_cells"), (0, 65)),
     **dict.fromkeys(("tap_threshold", "piece_threshold", "patch_fraction"), (0, 1)),
-    **dict.fromkeys(("region_size", "backprop_alternations", "short_levels"), (0, math.inf)),
+    **dict.fromkeys(
+        ("region_size", "group_pixels", "backprop_alternations", "short_levels"), (0, math.inf)
+    ),
 }
 
 

@@ -11,9 +11,9 @@ from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, li
 from .functional._fields import blur_by_field
 from .functional._psf import prepared_psf
 from .nn import Deblurred, PMPDeblur, load_weights
-from .nn._base import eagerly
-from .solvers.measurement import measure
-from .solvers.scoring.fall_back import assess
+from .nn._compiling import eagerly
+from .photo.preprocessing import preprocess
+from .photo.scoring.assessment import assess
 
 
 def deblur(
@@ -23,6 +23,7 @@ def deblur(
     *,
     weights: str | Path | None = None,
     mask: Tensor | None = None,
+    initial_kernel: Tensor | None = None,
     **settings: Any,
 ) -> Deblurred:
     """Find the blur kernel and the sharp image of each shaken photo.
@@ -33,6 +34,8 @@ def deblur(
         preset: "default", "fast" or "paper".
         weights: A file from `torchpmp train`. It brings its own preset and settings.
         mask: (B, 1, H, W) or (H, W). Where it is zero, a pixel takes no part and stays as it was.
+        initial_kernel: Where the estimate starts, such as the last frame's kernel. Under "auto" it
+            also sets the window.
         **settings: Keywords of `PMPDeblur`, such as `smoothness=2`.
 
     Returns:
@@ -45,7 +48,7 @@ def deblur(
     (torch.Size([3, 40, 40]), torch.Size([1, 1, 7, 7]))
     """
     return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).deblur(
-        blurred, mask
+        blurred, mask, initial_kernel=initial_kernel
     )
 
 
@@ -56,6 +59,7 @@ def estimate_kernel(
     *,
     weights: str | Path | None = None,
     mask: Tensor | None = None,
+    initial_kernel: Tensor | None = None,
     **settings: Any,
 ) -> Tensor:
     """The (B, 1, n, n) blur kernels alone. The arguments are those of `deblur`.
@@ -65,7 +69,7 @@ def estimate_kernel(
     tensor(1.)
     """
     return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).estimator(
-        blurred, mask
+        blurred, mask, initial_kernel=initial_kernel
     )
 
 
@@ -139,7 +143,7 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
         return blurred.new_zeros(0)
     layer = _layer(blurred, "default", None)
     with full_precision(batch):
-        photo = measure(batch, layer.settings, mask)
+        photo = preprocess(batch, layer.settings, mask)
         assessment = assess(layer.scorer, photo, field, layer.settings)
         return assessment.confidence(assessment.shares(batch.new_zeros(()))).to(blurred.dtype)
 
@@ -152,13 +156,19 @@ def _layer_for(
     blurred: Tensor, preset: str, weights: str | Path | None, options: dict[str, Any]
 ) -> PMPDeblur:
     """A layer for one call. One that plain values describe is kept, on the input's device."""
-    plain = all(isinstance(v, str | int | float | None) for v in (preset, *options.values()))
+    plain = all(map(_is_plain, (preset, *options.values())))
     fixed = plain and not options.get("learnable") and type(blurred) is Tensor
     if not fixed or (weights is not None and not Path(weights).is_file()):
         return _new_layer(preset, weights, options)
     file = None if weights is None else Path(weights).stat()
     version = file and (file.st_ino, file.st_mtime_ns, file.st_size)
     return _kept_layer(blurred.device, preset, weights, version, **options)
+
+
+def _is_plain(value: object) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return isinstance(value, str | int | float | None)
 
 
 @lru_cache(maxsize=8, typed=True)

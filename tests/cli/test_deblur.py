@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from tests.scenes import gain, load, photo, save, shaken
-from torchpmp import PMPDeblur, blur
+from torchpmp import KernelEstimator, PMPDeblur, blur
 from torchpmp.cli.progress import PhotoBar
 from torchpmp.training import shake_kernels
 
@@ -165,9 +165,7 @@ def test_a_wrong_kernel_is_told_from_a_sharp_photo(run, tmp_path):
     wrong = torch.zeros(1, 1, 31, 31)
     wrong[..., 2, 2] = wrong[..., 28, 28] = 0.5
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "torchpmp.nn._estimator.search_window", lambda photo, *_: (wrong.to(photo.grey), None)
-        )
+        patch.setattr(KernelEstimator, "forward", lambda _, image, **__: wrong.to(image))
         _, out, errors = run("deblur a.png -o b.png --kernel-size 31")
     assert out == "1 left unchanged\n"
     assert "no kernel was found" in errors[0]

@@ -13,7 +13,7 @@ from torchpmp.training import PairedPhotos, _loop, image_loss
 
 TRAIN = (
     "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
-    "--validate-every 2 --validation-size 4 --learning-rate 1e-3"
+    "--validate-every 2 --validation-size 4 --learning-rate 1e-3 --set fall_back=false"
 )
 
 
@@ -55,12 +55,12 @@ def test_the_kernel_network_is_trained_alone(run, tmp_path):
     trained = load_weights(tmp_path / "w").state_dict()
     moved = [name for name in start if not torch.equal(start[name], trained[name])]
     assert moved
-    assert all(name.startswith("estimator.network.") for name in moved)
+    assert all(name.startswith("estimator.kernel_step.network.") for name in moved)
 
 
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
     # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
-    line = f"{TRAIN} --set network_steps=0 --set fall_back=false"
+    line = f"{TRAIN} --set network_steps=0"
     assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
     result = torchrun(f"{line} -o two --batch-size 1")
     assert result.returncode == 0, result.stderr

@@ -12,6 +12,12 @@ def transfer(x):
 
 OPERATIONS = {
     "blur_adjoint": lambda x: F.blur_adjoint(x, x[:, None, :, :3, :3]),
+    "clean_up_kernel": lambda x: F.clean_up_kernel(x[:, :1], 0.5, 0.1, temperature=0.3),
+    "fit_data": lambda x: F.fit_data(x, x.flip(-1), x.exp(), x * x + 1, outlier_scale=x),
+    "shrink_gradients": lambda x: F.shrink_gradients(x[:, None], 0.4),
+    "threshold_dark_channel": lambda x: F.threshold_dark_channel(x, 3, 0.1),
+    "threshold_gradients": lambda x: F.threshold_gradients(x[:, None], 0.5, temperature=0.3),
+    "threshold_patch_minima": lambda x: F.threshold_patch_minima(x, 2, 0.1, soft=True),
     "dark_channel": lambda x: F.dark_channel(x, 3),
     "differences": F.differences,
     "differences_adjoint": lambda x: F.differences_adjoint(x[:, None]),

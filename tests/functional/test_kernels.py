@@ -29,9 +29,9 @@ def test_pieces_match_scipy_even_on_long_paths(device, size):
 
 def test_clean_up_drops_faint_taps_and_light_pieces_but_never_everything(device):
     kernel = torch.tensor([[[[0.6, 0.3, 0.01, 0.0, 0.09]]]], device=device)
-    cleaned = kernels.clean_up(kernel, 0.05, 0.1)
+    cleaned = kernels.clean_up_kernel(kernel, 0.05, 0.1)
     assert cleaned.flatten().tolist() == pytest.approx([2 / 3, 1 / 3, 0, 0, 0])
-    assert torch.equal(kernels.clean_up(kernel, 0.05, 5.0), cleaned)
+    assert torch.equal(kernels.clean_up_kernel(kernel, 0.05, 5.0), cleaned)
 
 
 def test_centring_moves_each_kernel_by_whole_pixels(device):

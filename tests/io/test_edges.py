@@ -126,13 +126,13 @@ def test_a_rotation_swaps_the_sides_in_the_first_directory(read):
 def test_any_bytes_give_a_photo_or_one_line(read, suffix, monkeypatch):
     monkeypatch.setattr("torchpmp.io.photo.MAX_PIXELS", 10**6)
     whole = Photo(photo(24)[0], metadata=Metadata(exif_block(), b"<x/>", dpi=(72, 72)))
-    data, dice, ends = encode_photo(whole, Path(f"a{suffix}")), random.Random(suffix), set()
+    data, rng, ends = encode_photo(whole, Path(f"a{suffix}")), random.Random(suffix), set()
     for _ in range(200):
         spoiled = bytearray(data)
-        for _ in range(dice.choice((0, 1, 1, 2, 2, 8))):
-            spoiled[dice.randrange(min(len(data), dice.choice((64, 600))))] = dice.randrange(256)
+        for _ in range(rng.choice((0, 1, 1, 2, 2, 8))):
+            spoiled[rng.randrange(min(len(data), rng.choice((64, 600))))] = rng.randrange(256)
         try:
-            found = read(spoiled[: dice.choice((None, None, dice.randrange(len(data))))])
+            found = read(spoiled[: rng.choice((None, None, rng.randrange(len(data))))])
             for name in ("a.jpg", "a.tif"):
                 assert encode_photo(found, Path(name))
             ends.add("photo")

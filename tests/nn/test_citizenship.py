@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torchpmp
 from tests.scenes import gain, shaken
 from torchpmp import PMPDeblur
-from torchpmp.nn._convolution import _without_tf32
+from torchpmp.networks.layers import Conv2d, ConvTranspose2d
 
 
 @pytest.fixture
@@ -138,16 +138,12 @@ def test_every_prior_and_solver_restores_and_differentiates(device, prior, solve
     assert torch.autograd.grad(image.sum(), blurred)[0].isfinite().all()
 
 
-@pytest.mark.parametrize(
-    ("preset", "kernels", "latents"),
-    [("default", [7, 11, 15, 15], [17, 24, 34, 48]), ("fast", [5, 11, 15], [12, 24, 48])],
-)
-def test_levels_lead_up_to_the_kernel(blurred, preset, kernels, latents):
+def test_levels_lead_up_to_the_kernel(blurred, preset):
     estimator = torchpmp.KernelEstimator(15, preset)
-    levels = estimator.levels(blurred)
-    assert [level.kernel.shape[-1] for level in levels] == kernels
-    assert [level.latent.shape[-1] for level in levels] == latents
-    assert torch.equal(levels[-1].kernel, estimator(blurred))
+    scales, kernels, latents = zip(*estimator.levels(blurred))
+    assert list(scales) == sorted(set(scales))
+    assert [x.shape[-1] for x in latents] == pytest.approx([48 * x for x in scales], abs=1)
+    assert torch.equal(kernels[-1], estimator(blurred))
 
 
 def test_the_estimator_is_called_as_a_module(blurred):
@@ -208,13 +204,14 @@ def test_the_layer_builds_and_runs_under_another_default_device(absent_device):
     }
 
 
-def test_convolutions_without_tf32_are_torchs_own(device):
-    features, filters = torch.rand(1, 4, 9, 9, device=device), torch.rand(4, 4, 3, 3, device=device)
-    for transposed, usual in ((False, torch.conv2d), (True, torch.conv_transpose2d)):
-        expected = usual(features.double(), filters.double(), None, 2, 1).float()
-        torch.testing.assert_close(
-            _without_tf32(features, filters, 2, 1, 1, transposed=transposed), expected
-        )
+@pytest.mark.parametrize(
+    ("kind", "usual"), [(Conv2d, torch.conv2d), (ConvTranspose2d, torch.conv_transpose2d)]
+)
+def test_scaled_convolutions_are_torchs_own(device, kind, usual):
+    layer, features = kind(4, 4, 3, stride=2, padding=1, gain=1).to(device), torch.rand(1, 4, 9, 9)
+    layer.reset_parameters()
+    expected = usual(features.double(), layer.weight.cpu().double() / 32, None, 2, 1)
+    torch.testing.assert_close(layer(features.to(device)).cpu(), expected.float())
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="a CUDA graph needs a GPU")

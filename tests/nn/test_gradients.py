@@ -41,13 +41,23 @@ def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, prese
         assert gradient.abs().sum() > 0, name
 
 
-def test_the_input_gradient_is_exact_through_the_kernel_estimate(device, preset):
-    blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double().requires_grad_()
-    layer = PMPDeblur(5, preset, alternations=2, penalty_steps=3, fall_back=False)
-    # The paper's 20 conjugate-gradient steps amplify the rounding in a narrower difference.
-    options = {"eps": 1e-5 if preset == "paper" else 1e-8, "fast_mode": True, "nondet_tol": 1e-9}
-    assert torch.autograd.gradcheck(layer, blurred, **options)
-    assert torch.autograd.gradcheck(layer.estimator, blurred, **options)
+@pytest.mark.parametrize("detach_kernel", [False, True])
+@pytest.mark.parametrize("output", ["image", "kernel"])
+def test_the_input_gradient_is_exact_through_the_estimate(device, preset, output, detach_kernel):
+    """Along signed directions, as a kernel's sum is constant. With it detached, this must fail."""
+    blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double()
+    short = {"alternations": 2, "penalty_steps": 3, "kernel_steps": 3, "fall_back": False}
+    layer = PMPDeblur(5, preset, always_relaxed=True, detach_kernel=detach_kernel, **short)
+    direction = torch.randn_like(blurred)
+    signs = torch.randn_like(getattr(layer.deblur(blurred), output))
+
+    def projection(step):
+        return (getattr(layer.deblur(blurred + step * direction), output) * signs).sum() + 0 * step
+
+    step = blurred.new_zeros((), requires_grad=True)
+    (slope,) = torch.autograd.grad(projection(step), step)
+    difference = (projection(step + 1e-8) - projection(step - 1e-8)).item() / 2e-8
+    assert (slope.item() == pytest.approx(difference, rel=1e-3)) != detach_kernel
 
 
 @pytest.mark.parametrize("function", [torchpmp.blur, torchpmp.deconvolve])

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 import torchpmp
 from tests.scenes import gain, shaken
 from torchpmp import PMPDeblur, api
-from torchpmp.nn._scorer import ScoringNetwork
+from torchpmp.photo.scoring.network import Scorer
 
 
 class TwoArguments(nn.Module):
@@ -62,7 +62,7 @@ def test_a_result_keeps_all_its_fields():
 
 def test_a_layer_holds_one_scorer():
     for layer in (PMPDeblur(), pickle.loads(pickle.dumps(PMPDeblur()))):
-        assert sum(isinstance(module, ScoringNetwork) for module in layer.modules()) == 1
+        assert sum(isinstance(module, Scorer) for module in layer.modules()) == 1
 
 
 def test_the_functions_keep_their_layer_until_its_file_changes(tmp_path, monkeypatch):

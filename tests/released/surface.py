@@ -8,7 +8,9 @@ from importlib import import_module
 import torchpmp
 from torchpmp.cli import build_parser
 
-MODULES = [f"torchpmp{n}" for n in ("", ".functional", ".training", ".evaluation", ".transforms")]
+MODULES = [
+    f"torchpmp{n}" for n in ("", ".functional", ".steps", ".training", ".evaluation", ".transforms")
+]
 
 
 def arguments(function):

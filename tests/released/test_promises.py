@@ -10,6 +10,7 @@ import torch
 from tests.released.surface import surface
 from tests.scenes import photo, save, shaken
 from torchpmp import PMPDeblur, _weights, load_weights
+from torchpmp._compat import renamed
 from torchpmp.cli import main
 from torchpmp.training import image_loss
 
@@ -76,7 +77,8 @@ def from_resume_state(path):
 def test_a_stored_layer_opens_whole_and_restores_as_well(release, name, load):
     layer, stored = load(release / name)
     state = layer.state_dict()
-    assert all(torch.equal(state[key], value) for key, value in stored.items())
+    stored = {key if key in state else renamed(key, state): value for key, value in stored.items()}
+    assert all(torch.equal(state[key].flatten(), value.flatten()) for key, value in stored.items())
 
     names = enumerate(["astronaut", "coffee", "chelsea"] * 2, 5)
     items = [shaken(160, 13, seed, 0.005, name) for seed, name in names]
@@ -115,4 +117,32 @@ def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monke
     assert "resuming after step 2" in capsys.readouterr().err
     for optimiser in torch.load(release / "run.resume")["optimisers"]:
         for stored in (value for state in optimiser["state"].values() for value in state.values()):
-            assert any(torch.equal(stored, moment) for moment in moments)
+            assert any(torch.equal(stored.flatten(), moment.flatten()) for moment in moments)
+
+
+def test_a_users_own_checkpoint_goes_on_with_its_optimiser(release):
+    stored = torch.load(release / "state_dict.pt")
+    if "fall_back.trust" not in stored:
+        stored = torch.load(RELEASES[1] / "state_dict.pt") | stored
+    then = [value.clone().requires_grad_() for key, value in stored.items() if "verdict" not in key]
+    before = torch.optim.Adam(then, 0)
+    sum((index + 1) * value.sum() for index, value in enumerate(then)).backward()
+    before.step()
+
+    layer = PMPDeblur(15, learnable=True)
+    optimiser = torch.optim.Adam(layer.parameters())
+    layer.load_state_dict(stored)
+    optimiser.load_state_dict(before.state_dict())
+    layer(shaken(48, 7)[0]).sum().backward()
+    optimiser.step()
+    for old, new in zip(then, layer.parameters(), strict=True):
+        assert torch.equal(old.flatten(), new.flatten())
+
+
+def test_former_names_reach_the_steps_that_hold_their_parts():
+    layer, prior = PMPDeblur(7), torch.nn.ReLU()
+    assert layer.estimator.network is layer.estimator.kernel_step.network
+    assert layer.deconvolver.network is layer.deconvolver.gradient_prior.network
+    layer.estimator.prior, layer.estimator.network = prior, None
+    assert (layer.estimator.prior, layer.estimator.kernel_step.network) == (prior, None)
+    assert layer(shaken(48, 7)[0]).isfinite().all()

@@ -5,9 +5,9 @@ from kornia.filters import bilateral_blur
 import torchpmp
 from tests.scenes import gain, photo, shaken
 from torchpmp.evaluation import psnr
-from torchpmp.solvers import tiles
-from torchpmp.solvers.image.total_variation import bilateral_filter
-from torchpmp.solvers.measurement import measure
+from torchpmp.photo import tiles
+from torchpmp.photo.preprocessing import preprocess
+from torchpmp.solvers.ringing import bilateral_filter
 from torchpmp.training import shake_kernels
 
 
@@ -81,7 +81,7 @@ def test_tiles_leave_no_seam(device, monkeypatch):
     assert 0 < (tiled - whole)[..., 20:-20, 20:-20].abs().max() < 0.02
     torch.testing.assert_close(
         tiles.in_tiles(
-            lambda tile, _: tile.image, measure(blurred, torchpmp.Settings()), kernel[:, None]
+            lambda tile, _: tile.image, preprocess(blurred, torchpmp.Settings()), kernel[:, None]
         ),
         blurred,
     )

@@ -19,9 +19,8 @@ class PhotoBar:
         )
         self.done, self.current, self.share = 0, 0, 0.0
         # The number of steps is not known ahead, so each goes part of the way to its stage's end.
-        stages = [(layer.estimator.prior, 0.7, 0.002), (layer.estimator, 0.45, 1.0)]
-        if (each_tile := getattr(layer.deconvolver, "network", None)) is not None:
-            stages.append((each_tile, 0.98, 0.06))
+        stages = [(layer.estimator.pixel_prior, 0.7, 0.002), (layer.estimator, 0.45, 1.0)]
+        stages.append((layer.deconvolver.get_submodule("data_term"), 0.98, 0.012))
         self.hooks = [part.register_forward_hook(self._towards(*pace)) for part, *pace in stages]
 
     def __enter__(self) -> Self:

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..io import find_photos
-from ..training.shipped.stages import FORMER_STAGES, STAGES, Workshop, assemble
+from ..training.shipped.stages import FORMER_STAGES, STAGES, RebuildConfig, assemble
 from . import shared
 
 
@@ -29,17 +29,17 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError(f"--effort must be above 0, not {options.effort}")
     photos, device = find_photos(options.folder), shared.choose_device(options.device)
     start = options.weights, options.from_shipped
-    shop = Workshop(photos, options.output / "stages", *start, device, options.effort)
+    config = RebuildConfig(photos, options.output / "stages", *start, device, options.effort)
     for name in () if options.stage else ("default", "fast", "scorer"):
         shared.check_output(options.output / f"{name}.safetensors", options.overwrite)
-    shop.folder.mkdir(parents=True, exist_ok=True)
+    config.folder.mkdir(parents=True, exist_ok=True)
     for name in [FORMER_STAGES.get(options.stage, options.stage)] if options.stage else STAGES:
-        with tqdm(desc=name, total=shop.steps(STAGES[name]), unit="step", disable=None) as bar:
-            for step, report in STAGES[name].run(name, shop):
+        with tqdm(desc=name, total=config.steps(STAGES[name]), unit="step", disable=None) as bar:
+            for step, report in STAGES[name].run(name, config):
                 bar.update(step - bar.n)
                 if report:
                     shared.say(f"{name}, step {step}: {report}")
     if not options.stage:
-        assemble(shop, options.output)
+        assemble(config, options.output)
         shared.tell(f"weights in {options.output}")
     return 0

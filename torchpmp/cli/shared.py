@@ -17,9 +17,9 @@ from tqdm import tqdm
 
 from .._atomic import write_atomically
 from .._checks import KernelSize
-from .._presets import PRESETS
 from ..io import Photo, encode_photo
 from ..nn import PMPDeblur, load_weights
+from ..presets import PRESETS
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
 # As CUDA, MPS, cuFFT, cuBLAS and the allocators of Linux and Windows word it.

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import as_field
 from ..functional._validity import is_mosaic
 from ..io import Photo, toned
 from ..nn import PMPDeblur
-from ..nn._delegation import Preprocessed
+from ..photo.preprocessing import preprocess
+from ..photo.scoring.assessment import with_tone_curve
 from .shared import memory_errors
 
 _MOSAIC = "it is a sensor's colour mosaic; demosaic it first"
@@ -67,10 +69,12 @@ class Solver:
             rows = zip(found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts))
             results = [Result(*row) for row in rows]
         else:
-            given = Preprocessed.of(blurred, mask[:, None], self.layer.settings)
-            images = self.layer.deconvolver(blurred, self.field.to(self.device), described=given)
-            assert given.chosen_gamma is not None
-            curves = given.chosen_gamma.flatten().tolist()
+            field = as_field(self.field.to(self.device), blurred)
+            given = preprocess(blurred, settings, mask[:, None])
+            given = with_tone_curve(self.layer.scorer, given, field, settings)
+            images = self.layer.deconvolver(blurred, field, preprocessed=given)
+            assert given.gamma is not None
+            curves = given.gamma.flatten().tolist()
             results = [Result(x, self.field[0], gamma) for x, gamma in zip(images.cpu(), curves)]
         results = [
             result._replace(confidence=0, refusal=_MOSAIC) if mosaic else result

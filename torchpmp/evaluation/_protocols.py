@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
+from ..functional._fourier import correlate, from_spectrum, to_spectrum
 from ..functional._photometry import luma
 from ._metrics import align
 
@@ -20,9 +20,7 @@ def gain_and_shift(image: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Fit one gain and any whole-pixel shift. What the shift uncovers is black in both."""
     image, truth = luma(image) * (image * truth).sum() / image.square().sum(), luma(truth)
     height, width = truth.shape[-2:]
-    match = torch.fft.irfft2(
-        torch.fft.rfft2(truth) * torch.fft.rfft2(image).conj(), (height, width)
-    )
+    match = from_spectrum(correlate(to_spectrum(truth), to_spectrum(image)), (height, width))
     for axis, peak, length in zip((-2, -1), divmod(int(match.argmax()), width), (height, width)):
         shift = peak if peak < length - length // 2 else peak - length
         image = image.roll(shift, axis)

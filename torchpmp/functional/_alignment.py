@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._fourier import fast_shape, from_spectrum, to_spectrum
+from ._fourier import correlate, fast_shape, from_spectrum, to_spectrum
 from ._resampling import positions
 
 _SUBPIXELS = 4
@@ -46,10 +46,10 @@ def _best_whole_shift(window: Tensor, target: Tensor, count: int) -> tuple[Tenso
     level = target.mean((2, 3), keepdim=True)  # without it the sums below cancel to rounding
     window, target = window - level, target - level
     shape = fast_shape(window, (0, 0))
-    energy = (
-        to_spectrum(window.square(), shape) * to_spectrum(torch.ones_like(target), shape).conj()
+    energy, match = (
+        correlate(to_spectrum(first, shape), to_spectrum(second, shape))
+        for first, second in ((window.square(), torch.ones_like(target)), (window, target))
     )
-    match = to_spectrum(window, shape) * to_spectrum(target, shape).conj()
     errors = from_spectrum(energy - 2 * match, shape)[..., :count, :count].sum(1)
     best = errors.flatten(1).argmin(1)
     return best // count, best % count
@@ -72,8 +72,8 @@ def best_shift(found: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
     It is the peak of their correlation, interpolated by padding its spectrum.
     """
     side = found.shape[-1]
-    match = to_spectrum(found) * to_spectrum(true).conj()
-    low, high = match[..., : side // 2, :-1], match[..., side // 2 + 1 :, :-1]
+    match = correlate(to_spectrum(found), to_spectrum(true))
+    low, high = match[..., : side // 2, :-2], match[..., side // 2 + 1 :, :-2]
     fine = _SUBPIXELS * side
     gap = low.new_zeros(*low.shape[:2], fine - side + 1, low.shape[-1])
     peak = from_spectrum(torch.cat((low, gap, high), -2), (fine, fine)).flatten(1).argmax(1)

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._fourier import apply_transfer, fast_shape, kernel_to_transfer
+from ._constants import per_shape
+from ._fourier import (
+    apply_spectrum,
+    as_factor,
+    fast_shape,
+    from_row_spectra,
+    kernel_to_spectrum,
+    to_row_spectra,
+)
 
 
 def extend_periodic(image: Tensor, shape: Sequence[int]) -> Tensor:
@@ -38,7 +45,7 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
     shape = fast_shape(image, kernel.shape[-2:])
     top, left = kernel.shape[-2] // 2, kernel.shape[-1] // 2
     extended = repeat_edges(image, top, left, shape)
-    blurred = apply_transfer(extended, kernel_to_transfer(kernel, shape))
+    blurred = apply_spectrum(extended, kernel_to_spectrum(kernel, shape))
     return blurred[..., top : top + height, left : left + width]
 
 
@@ -60,22 +67,40 @@ def crop_like(extended: Tensor, image: Tensor) -> Tensor:
     return extended[..., : image.shape[-2], : image.shape[-1]]
 
 
+def interior(image: Tensor, rim: int) -> Tensor:
+    """(H, W) ones, with zeros within `rim` of the border. At least half of each side stays."""
+    return _interior(*image.shape[-2:], rim, image)
+
+
+@per_shape
+def _interior(height: int, width: int, rim: int, like: Tensor) -> Tensor:
+    rim = min(rim, height // 4, width // 4)
+    return pad(like.new_ones(height - 2 * rim, width - 2 * rim), (rim,) * 4)
+
+
 def _bridge(start: Tensor, end: Tensor, gap: int) -> Tensor:
     """`gap` harmonic rows between the rows `start` and `end`, linear down their two sides."""
-    length = start.shape[-1]
-    spaced = partial(torch.linspace, dtype=start.dtype, device=start.device)
-    down, across = spaced(0, 1, gap + 2)[1:-1, None], spaced(0, 1, length)
-    ends = torch.stack((start, end), -2)
-    chords = torch.lerp(ends[..., :1], ends[..., -1:], across)
-    rows = torch.lerp(chords[..., :1, :], chords[..., 1:, :], down)
+    length, ends = start.shape[-1], torch.stack((start, end), -2)
+    chords = torch.lerp(ends[..., :1], ends[..., -1:], _ramp(length, start))
+    rows = torch.lerp(chords[..., :1, :], chords[..., 1:, :], _ramp(gap + 2, start)[1:-1, None])
     if length < 3 or rows.numel() == 0:
         return rows
-
-    # What the chords leave is a sine series, and each term of it dies away as a sinh.
     bumps = ends - chords
-    sines = torch.fft.rfft(torch.cat((bumps, -bumps[..., 1:-1].flip(-1)), -1))
-    rate = spaced(0, math.pi / 2, length).sin().clamp_min(1e-6).asinh() * (-4 * (gap + 1))
-    fading = rate * down
-    decay = (fading / 2).exp() * fading.flip(0).expm1() / rate.expm1()
-    series = torch.addcmul(sines[..., :1, :] * decay, sines[..., 1:, :], decay.flip(0))
-    return rows + torch.fft.irfft(series)[..., :length]
+    sines = to_row_spectra(torch.cat((bumps, -bumps[..., 1:-1].flip(-1)), -1))
+    near, far = _decays(length, gap, start)
+    series = torch.addcmul(sines[..., :1, :] * near, sines[..., 1:, :], far)
+    return rows + from_row_spectra(series, 2 * length - 2)[..., :length]
+
+
+@per_shape
+def _decays(length: int, gap: int, like: Tensor) -> Tensor:
+    """What the chords leave is a sine series, and each term of it dies away as a sinh."""
+    rate = (math.pi / 2 * _ramp(length, like)).sin().clamp_min(1e-6).asinh() * (-4 * (gap + 1))
+    fading = rate * _ramp(gap + 2, like)[1:-1, None]
+    decay = as_factor((fading / 2).exp() * fading.flip(0).expm1() / rate.expm1())
+    return torch.stack((decay, decay.flip(0)))
+
+
+@per_shape
+def _ramp(length: int, like: Tensor) -> Tensor:
+    return torch.linspace(0, 1, length, dtype=like.dtype, device=like.device)

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._constants import per_shape
+from ._resampling import positions
+
 
 def differences(image: Tensor) -> Tensor:
     """∇I: (..., H, W) gives (..., 2, H, W), horizontal then vertical, wrapping at the edges.
@@ -39,16 +42,14 @@ def inner_differences(image: Tensor) -> Tensor:
     return differences(image)[..., :-1, :-1]
 
 
-def differences_power(image: Tensor) -> Tensor:
-    """|F(∇h)|² + |F(∇v)|² on the real-FFT grid of `image`."""
-    height, width = image.shape[-2:]
+@per_shape
+def differences_power(height: int, width: int, like: Tensor) -> Tensor:
+    """The response |F(∇h)|² + |F(∇v)|² for images of this size."""
     rows, columns = (
-        torch.linspace(
-            0, math.pi * (count - 1) / period, count, dtype=image.dtype, device=image.device
-        ).sin()
+        (positions(count, like) * (math.pi / period)).sin().square()
         for count, period in ((height, height), (width // 2 + 1, width))
     )
-    return torch.addcmul((4 * rows * rows)[:, None], columns, columns, value=4)
+    return 4 * (rows[:, None] + columns)
 
 
 # Each is the other's backward pass. That frees both to write into slices, which takes half the

@@ -1,7 +1,10 @@
-"""Real FFTs at fast sizes, and the passage between kernels and transfer functions."""
+"""Real FFTs at fast sizes. No other file handles complex numbers.
 
-from collections.abc import Sequence
-from functools import cache
+Elsewhere a *spectrum* is real, (..., H, 2 · (W // 2 + 1)), with real and imaginary parts in turn,
+so that the steps compile, export and run on MPS. A *response* has one real value a frequency.
+"""
+
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,8 +22,7 @@ def kernel_to_transfer(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     height, width = kernel.shape[-2:]
     if height > shape[0] or width > shape[1]:
         raise ValueError(f"kernel is {height}×{width}: shape must be as large, not {tuple(shape)}")
-    padded = pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
-    return to_spectrum(padded.roll((-(height // 2), -(width // 2)), (-2, -1)))
+    return _as_complex(kernel_to_spectrum(kernel, shape))
 
 
 def transfer_to_kernel(transfer: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
@@ -29,38 +31,107 @@ def transfer_to_kernel(transfer: Tensor, shape: Sequence[int], size: Sequence[in
     >>> transfer_to_kernel(kernel_to_transfer(torch.eye(3), (4, 4)), (4, 4), (1, 1))
     tensor([[1.]])
     """
-    if transfer.numel() == 0:
-        return from_spectrum(transfer, size)
-    rows = _around_origin(torch.fft.ifft(transfer, dim=-2), size[0], -2)
-    return _around_origin(torch.fft.irfft(rows, shape[1]), size[1], -1)
+    spectrum = (
+        _as_reals(transfer.resolve_conj()) if transfer.is_complex() else as_spectrum(transfer)
+    )
+    return spectrum_to_kernel(spectrum, shape, size)
+
+
+def kernel_to_spectrum(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    """The spectrum of a kernel whose origin is at its centre."""
+    height, width = kernel.shape[-2:]
+    padded = pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
+    return to_spectrum(padded.roll((-(height // 2), -(width // 2)), (-2, -1)))
+
+
+def spectrum_to_kernel(spectrum: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
+    """The `size` taps around the origin. Only the rows that are wanted are transformed twice."""
+    if spectrum.numel() == 0:
+        return from_spectrum(spectrum, size)
+    rows = _around_origin(_as_reals(torch.fft.ifft(_as_complex(spectrum), dim=-2)), size[0], -2)
+    return _around_origin(from_row_spectra(rows, shape[1]), size[1], -1)
 
 
 def to_spectrum(image: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     """The real FFT of `image`, after padding it with zeros to `shape`."""
+    height, width = shape or image.shape[-2:]
     if image.numel() == 0:  # MKL raises on an empty batch
-        height, width = shape or image.shape[-2:]
-        return image.new_zeros(*image.shape[:-2], height, width // 2 + 1) * 1j
-    return torch.fft.rfft2(image, shape)
+        return image.new_zeros(*image.shape[:-2], height, 2 * (width // 2 + 1))
+    if (height, width) != image.shape[-2:]:  # MPS would pad by a slow route
+        image = pad(image, (0, width - image.shape[-1], 0, height - image.shape[-2]))
+    return _as_reals(torch.fft.rfft2(image))
 
 
 def from_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    """The image of `shape` with this real FFT. The shape tells an odd width from an even one."""
+    """The image of `shape` with this spectrum. The shape tells an odd width from an even one."""
     if spectrum.numel() == 0:
-        return spectrum.real.new_zeros(*spectrum.shape[:-2], *shape)
-    return torch.fft.irfft2(spectrum, shape)
+        return spectrum.new_zeros(*spectrum.shape[:-2], *shape)
+    return torch.fft.irfft2(_as_complex(spectrum), shape)
 
 
-def apply_transfer(image: Tensor, transfer: Tensor) -> Tensor:
-    """Circular convolution with the kernel behind `transfer`."""
-    return from_spectrum(to_spectrum(image) * transfer, image.shape[-2:])
+def to_row_spectra(rows: Tensor) -> Tensor:
+    return _as_reals(torch.fft.rfft(rows))
+
+
+def from_row_spectra(spectra: Tensor, length: int) -> Tensor:
+    return torch.fft.irfft(_as_complex(spectra), length)
+
+
+def separable_spectrum(column: Tensor, row: Tensor) -> Tensor:
+    """The spectrum of the outer product of (..., H) and (..., W)."""
+    return multiply(torch.view_as_real(torch.fft.fft(column)), to_row_spectra(row)[..., None, :])
+
+
+def apply_spectrum(image: Tensor, spectrum: Tensor) -> Tensor:
+    """Circular convolution with the kernel that has this spectrum."""
+    return from_spectrum(multiply(to_spectrum(image), spectrum), image.shape[-2:])
+
+
+def multiply(
+    first: Tensor, second: Tensor, product: Callable[[Tensor, Tensor], Tensor] = torch.mul
+) -> Tensor:
+    """The complex product of two spectra, or another bilinear `product` of them."""
+    if not torch.compiler.is_compiling():
+        return _as_reals(product(_as_complex(first), _as_complex(second)))
+    (a, b), (c, d) = _parts(first), _parts(second)
+    return _joined(product(a, c) - product(b, d), product(a, d) + product(b, c))
+
+
+def correlate(first: Tensor, second: Tensor) -> Tensor:
+    """The spectrum of the cross-correlation, from those of two images."""
+    return multiply(first, conjugate(second))
+
+
+def conjugate(spectrum: Tensor) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return _as_reals(_as_complex(spectrum).conj().resolve_conj())
+    real, imaginary = _parts(spectrum)
+    return _joined(real, -imaginary)
 
 
 def power(spectrum: Tensor) -> Tensor:
-    """|spectrum|², without the square root that `abs` takes."""
-    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+    """The response |spectrum|²."""
+    return torch.add(*_parts(spectrum * spectrum))
 
 
-@cache
+def relative_power(response: Tensor) -> Tensor:
+    """A power spectrum over its mean, and never near zero."""
+    return response / (response.mean((-2, -1), keepdim=True) + 1e-12) + 0.02
+
+
+def real_part(spectrum: Tensor) -> Tensor:
+    return _parts(spectrum)[0]
+
+
+def as_spectrum(response: Tensor) -> Tensor:
+    return _joined(response, torch.zeros_like(response))
+
+
+def as_factor(response: Tensor) -> Tensor:
+    """A response with each value twice, so that it can scale a spectrum."""
+    return _joined(response, response)
+
+
 def fast_size(minimum: int) -> int:
     """The first multiple of 4, from `minimum` on, that has no prime factor above 7."""
     size = minimum + -minimum % 4
@@ -72,6 +143,24 @@ def fast_size(minimum: int) -> int:
 def fast_shape(image: Tensor, margin: Sequence[int]) -> tuple[int, int]:
     """A fast FFT shape with room for `image` and `margin` more rows and columns."""
     return fast_size(image.shape[-2] + margin[0]), fast_size(image.shape[-1] + margin[1])
+
+
+def _as_reals(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).flatten(-2)
+
+
+def _as_complex(spectrum: Tensor) -> Tensor:
+    return torch.view_as_complex(spectrum.unflatten(-1, (-1, 2)))
+
+
+def _parts(spectrum: Tensor) -> tuple[Tensor, ...]:
+    return spectrum.unflatten(-1, (-1, 2)).unbind(-1)
+
+
+def _joined(real: Tensor, imaginary: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():
+        return torch.stack((real, imaginary), -1).flatten(-2)
+    return _as_reals(torch.complex(real, imaginary))  # several times quicker
 
 
 def _around_origin(periodic: Tensor, count: int, axis: int) -> Tensor:

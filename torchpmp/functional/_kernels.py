@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from ._constants import per_shape
 from ._pieces import piece_masses
-from ._resampling import offsets, positions, soften, translate
-from ._thresholds import reaches
+from ._resampling import offsets, positions, soften, translate, zoom
+from ._thresholds import threshold_gate, wants_gradient
 
 PLANE = (-2, -1)
 _TAIL = 0.004  # of the mass, which may lie beyond a kernel's ends
@@ -16,7 +17,12 @@ _KERNEL_GATES = 0.25  # of the temperature: wider ones leave a haze that hides t
 
 def identity_like(kernel: Tensor) -> Tensor:
     """Kernels that leave an image as it is."""
-    return fit_window(kernel.new_ones(1, 1), *kernel.shape[-2:]).expand_as(kernel)
+    return _identity(*kernel.shape[-2:], kernel).expand_as(kernel)
+
+
+@per_shape
+def _identity(height: int, width: int, like: Tensor) -> Tensor:
+    return fit_window(like.new_ones(1, 1), height, width)
 
 
 def disc_kernels(radii: Tensor, size: int) -> Tensor:
@@ -48,25 +54,39 @@ def drop_faint_taps(kernel: Tensor, fraction: Tensor | float, temperature: float
     """Zero the taps below `fraction` of the peak, and normalise."""
     taps = kernel.relu()
     peak = taps.amax(PLANE, keepdim=True).clamp_min(1e-12)
-    return normalise(taps * reaches(taps / peak, fraction, _KERNEL_GATES * temperature))
+    return normalise(taps * threshold_gate(taps / peak, fraction, _KERNEL_GATES * temperature))
 
 
-def clean_up(
-    kernel: Tensor, fraction: Tensor | float, mass: Tensor | float, temperature: float = 0
+def clean_up_kernel(
+    kernel: Tensor, fraction: Tensor | float, mass: Tensor | float | None, temperature: float = 0
 ) -> Tensor:
-    """Drop faint taps, then the 8-connected pieces lighter than `mass`, but never the heaviest."""
+    """Drop the taps below `fraction` of the peak, and scale each (B, 1, h, w) kernel to sum one.
+
+    With a `mass`, also drop the 8-connected pieces that are lighter, but never the heaviest.
+    """
     strong = drop_faint_taps(kernel, fraction, temperature)
+    if mass is None:
+        return strong
     masses = piece_masses(strong if temperature else strong.detach(), strong > 0)
     heaviest = masses == masses.amax(PLANE, keepdim=True)
-    kept = strong.where(heaviest, strong * reaches(masses, mass, _KERNEL_GATES * temperature))
+    kept = strong.where(
+        heaviest, strong * threshold_gate(masses, mass, _KERNEL_GATES * temperature)
+    )
     kept = kept / kept.sum(PLANE, keepdim=True)
-    if not (isinstance(mass, Tensor) and mass.requires_grad):
+    if not wants_gradient(mass):
         return kept
     # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
     # as a light piece of its own.
     faint = kernel.detach().relu() * (strong == 0)
-    gate = reaches(faint, mass)
+    gate = threshold_gate(faint, mass)
     return kept + faint * (gate - gate.detach())
+
+
+def rescaled(kernel: Tensor, factor: Tensor | float, size: int) -> Tensor:
+    """Each kernel enlarged by one factor, or by its own (B, 1, 1, 1), onto `size` taps."""
+    if not isinstance(factor, Tensor) and factor == 1 and kernel.shape[-1] == size:
+        return kernel
+    return normalise(zoom(kernel, factor, size))
 
 
 def thinned(kernel: Tensor, strength: float) -> Tensor:

@@ -108,3 +108,12 @@ def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
 
 def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
     return (base.log() * exponent).exp_()  # thrice as quick as `pow` on a CPU
+
+
+def noise_and_grain(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise, and that at half size, which denoising and JPEG leave."""
+    usable = valid * ((clipped(grey) == 0) & (grey > 0))  # clipping hides the noise
+    noise = noise_level(grey, usable)
+    if min(grey.shape[-2:]) == 1:
+        return noise, noise
+    return noise, 2 * noise_level(avg_pool2d(grey, 2), avg_pool2d(usable, 2))

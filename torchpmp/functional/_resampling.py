@@ -2,44 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ._constants import per_shape
+
 
 def shrink(image: Tensor, scale: float) -> Tensor:
     """A Gaussian low-pass of σ = 0.5 / scale, cut at its 5% tails, then bilinear samples."""
     if scale == 1:
         return image
-    count = _gaussian_width(0.5 / scale)
-    spread = offsets(count, image)
-    weights = (spread.square() * (-2 * scale**2)).softmax(0)
-    spread = spread.long() + torch.arange(2, device=image.device)[:, None]
-
-    @cache
-    def matrix(length: int) -> Tensor:
-        places = positions(max(int((length - 1) * scale) + 1, 2), image).view(-1, 1, 1) / scale
-        pixels = (places.long() + spread).clamp(0, length - 1)  # edges repeat
-        onward = places.frac() * weights
-        shares = torch.cat((weights - onward, onward), 1).flatten(1)
-        return image.new_zeros(len(places), length).scatter_add_(1, pixels.flatten(1), shares)
-
-    return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
+    rows, columns = (_shrinking(length, scale, image) for length in image.shape[-2:])
+    return rows @ image @ columns.mT
 
 
 def soften(image: Tensor, sigma: float) -> Tensor:
     """A Gaussian low-pass of a small image. At the borders it averages what is inside."""
-
-    @cache
-    def matrix(length: int) -> Tensor:
-        places = positions(length, image)
-        closeness = -0.5 * ((places[:, None] - places) / sigma).square()
-        return closeness.masked_fill(closeness < -12, -math.inf).softmax(1)
-
-    return matrix(image.shape[-2]) @ image @ matrix(image.shape[-1]).mT
+    rows, columns = (_softening(length, sigma, image) for length in image.shape[-2:])
+    return rows @ image @ columns.mT
 
 
 def reduce(image: Tensor, factor: int) -> Tensor:
@@ -106,20 +89,42 @@ def translate(kernel: Tensor, down: Tensor, right: Tensor) -> Tensor:
     return matrix(kernel.shape[-2], down) @ kernel @ matrix(kernel.shape[-1], right).mT
 
 
+@per_shape
 def gaussian_kernel(sigma: float, size: int, like: Tensor) -> Tensor:
     """A (size, size) Gaussian that sums to one."""
     taps = (-0.5 * (offsets(size, like) / sigma).square()).softmax(0)
     return taps[:, None] * taps
 
 
+@per_shape
 def positions(length: int, like: Tensor) -> Tensor:
     """0, 1, ..., length − 1, in the dtype and on the device of `like`."""
     return torch.arange(length, dtype=like.dtype, device=like.device)
 
 
+@per_shape
 def offsets(length: int, like: Tensor) -> Tensor:
     """Positions counted from a kernel's origin."""
     return torch.arange(-(length // 2), length - length // 2, dtype=like.dtype, device=like.device)
+
+
+@per_shape
+def _shrinking(length: int, scale: float, like: Tensor) -> Tensor:
+    spread = offsets(_gaussian_width(0.5 / scale), like)
+    weights = (spread.square() * (-2 * scale**2)).softmax(0)
+    spread = spread.long() + torch.arange(2, device=like.device)[:, None]
+    places = positions(max(int((length - 1) * scale) + 1, 2), like).view(-1, 1, 1) / scale
+    pixels = (places.long() + spread).clamp(0, length - 1)  # edges repeat
+    onward = places.frac() * weights
+    shares = torch.cat((weights - onward, onward), 1).flatten(1)
+    return like.new_zeros(len(places), length).scatter_add_(1, pixels.flatten(1), shares)
+
+
+@per_shape
+def _softening(length: int, sigma: float, like: Tensor) -> Tensor:
+    places = positions(length, like)
+    closeness = -0.5 * ((places[:, None] - places) / sigma).square()
+    return closeness.masked_fill(closeness < -12, -math.inf).softmax(1)
 
 
 def _cubic(distance: Tensor) -> Tensor:

@@ -28,17 +28,21 @@ def hard_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
     >>> hard_threshold(torch.tensor([-3.0, 0.5, 2.0]), 1.0)
     tensor([-3.,  0.,  2.])
     """
-    return values * reaches(values.detach().abs(), threshold)
+    return values * threshold_gate(values.detach().abs(), threshold)
 
 
-def keep_strong(gradients: Tensor, threshold: Tensor | float, temperature: float = 0) -> Tensor:
-    """Zero the gradients whose joint squared magnitude is below `threshold`: equation 16.
+def threshold_gradients(
+    gradients: Tensor, threshold: Tensor | float, temperature: float = 0
+) -> Tensor:
+    """Zero the (..., 2, H, W) gradients whose squared magnitude is below `threshold`: equation 16.
 
-    This may overwrite `gradients`.
+    With a `temperature` the step becomes a ramp, which reaches so many decades to each side.
+
+    >>> threshold_gradients(torch.tensor([[[3.0, 1.0]], [[4.0, 1.0]]]), 9).flatten()
+    tensor([3., 0., 4., 0.])
     """
-    if temperature:
-        return gradients * reaches(squared_magnitude(gradients), threshold, temperature)
-    return gradients.mul_(reaches(squared_magnitude(gradients.detach()), threshold, overwrite=True))
+    magnitude = squared_magnitude(gradients if temperature else gradients.detach())
+    return gradients * threshold_gate(magnitude, threshold, temperature)
 
 
 def squared_magnitude(gradients: Tensor) -> Tensor:
@@ -47,9 +51,7 @@ def squared_magnitude(gradients: Tensor) -> Tensor:
     return torch.addcmul(horizontal * horizontal, vertical, vertical)
 
 
-def reaches(
-    magnitude: Tensor, threshold: Tensor | float, temperature: float = 0, overwrite: bool = False
-) -> Tensor:
+def threshold_gate(magnitude: Tensor, threshold: Tensor | float, temperature: float = 0) -> Tensor:
     """A gate: one where `magnitude` is at least `threshold`, else zero.
 
     With a `temperature` it is a ramp, from so many decades below the threshold to as many above,
@@ -59,11 +61,13 @@ def reaches(
         steepness = 1 / math.tanh(temperature * math.log(10) / 2)
         shortfall = threshold / (magnitude + threshold)  # a sigmoid of their log ratio
         return torch.rsub(shortfall, (1 + steepness) / 2, alpha=steepness).clamp(0, 1)
-    if torch.is_grad_enabled() and isinstance(threshold, Tensor) and threshold.requires_grad:
+    if wants_gradient(threshold):
         return _Step.apply(magnitude.detach(), threshold)
-    if overwrite:  # quicker, but not for `vmap`
-        return magnitude.detach().ge_(threshold)
     return magnitude >= threshold
+
+
+def wants_gradient(value: Tensor | float) -> bool:
+    return torch.is_grad_enabled() and isinstance(value, Tensor) and value.requires_grad
 
 
 class _Step(torch.autograd.Function):

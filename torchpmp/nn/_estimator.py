@@ -1,33 +1,31 @@
-"""The kernel estimator as a module."""
+"""The kernel estimator as a layer."""
 
-from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import KernelSize, as_batch, as_mask, check_kernel_size, full_precision
-from ..solvers.coarse_to_fine import Estimate, KernelSolver
-from ..solvers.kernel.refinement import GAIN_REFINEMENTS, RefinementGains
-from ..solvers.measurement import measure
-from ..solvers.schedule import GAIN_TABLE, Gains, Step
-from ..solvers.search.kernels import alternations_of, search, search_window
-from ._base import Configured, Learnable, eagerly
-from ._delegation import Preprocessed
-from ._network import KernelCorrector
-from ._priors import as_step, is_scheduled, make_prior
+from .._checks import KernelSize, as_batch, as_kernels, as_mask, check_kernel_size, full_precision
+from .._compat import ReleasedEstimator, as_pixel_prior
+from ..functional._kernels import fit_window
+from ..photo.preprocessing import preprocess
+from ..photo.search.kernels import alternations_of, search, search_in_groups
+from ..presets import Learnable, Options, Parts, PerStep, shipped_scorer
+from ..solvers.estimation import BlindSolver, Estimate, per_step_weights
+from ..solvers.preprocessed import PreprocessedImage
+from ._compiling import eagerly
 
 
-class KernelEstimator(Configured):
+class KernelEstimator(ReleasedEstimator, BlindSolver):
     """Finds the blur kernel of each image. The arguments are those of `PMPDeblur`.
 
-    >>> import torch
+    Its steps are `pixel_prior`, `gradient_prior`, `image_step`, `edges`, `kernel_step` and
+    `kernel_prior`: see `torchpmp.steps`.
+
     >>> KernelEstimator(7, "fast")(torch.rand(2, 3, 40, 40)).shape
     torch.Size([2, 1, 7, 7])
     """
-
-    _stage = "estimator"
 
     def __init__(
         self,
@@ -35,37 +33,52 @@ class KernelEstimator(Configured):
         preset: str = "default",
         learnable: Learnable = False,
         *,
-        per_step: bool = True,
+        per_step: PerStep = True,
         pretrained: bool = True,
         prior: nn.Module | str | None = "pmp",
         **settings: Any,
     ) -> None:
-        super().__init__(preset, learnable, per_step, pretrained, settings)
+        super().__init__()
         if kernel_size != "auto":
             check_kernel_size(kernel_size)
         self.kernel_size: KernelSize = "auto" if kernel_size == "auto" else int(kernel_size)
-        self.prior = make_prior(prior)
-        self._build()
+        self.options = Options.of(preset, learnable, per_step, pretrained, settings)
+        step, self.with_lambda = as_pixel_prior(prior)
+        for name, part in (self.build(self.options) | {"pixel_prior": step}).items():
+            self.register_module(name, part)
+        self.scorer = shipped_scorer()
+
+    def build(self, options: Options) -> Parts:
+        """New parts for these options."""
+        size = 31 if self.kernel_size == "auto" else self.kernel_size
+        return options.estimator(size, self.with_lambda)
 
     def forward(
-        self, blurred: Tensor, mask: Tensor | None = None, *, described: Preprocessed | None = None
+        self,
+        blurred: Tensor,
+        mask: Tensor | None = None,
+        *,
+        initial_kernel: Tensor | None = None,
+        preprocessed: PreprocessedImage | None = None,
+        described: PreprocessedImage | None = None,
     ) -> Tensor:
-        """Images of any accepted shape give (B, 1, n, n) kernels."""
-        return eagerly(self._forward, blurred, mask, described)
+        """Images of any accepted shape give (B, 1, n, n) kernels.
+
+        `preprocessed`, once `described`, is how a `PMPDeblur` shares its preprocessing.
+        """
+        return eagerly(self._forward, blurred, mask, initial_kernel, preprocessed or described)
 
     def levels(self, blurred: Tensor, *, every_alternation: bool = False) -> list[Estimate]:
         """`(scale, kernel, latent)` at the end of each level, coarsest first.
 
         The latent image is the grey one that the solver saw: the chosen region, in linear light.
         """
-        batch = as_batch(blurred, "blurred")
-        size = self._fixed_size("levels")
+        batch, size = as_batch(blurred, "blurred"), self._fixed_size("levels")
         if len(batch) == 0:
             return []
         check_kernel_size(size, batch)
         with full_precision(batch):
-            photo = measure(batch, self.settings)
-            steps = alternations_of(photo, size, self.parts(batch), self.scorer)
+            steps = alternations_of(preprocess(batch, self.settings), size, self)
         if every_alternation:
             return steps
         return [list(group)[-1] for _, group in groupby(steps, lambda step: step.scale)]
@@ -73,65 +86,34 @@ class KernelEstimator(Configured):
     def unrolled(self) -> dict[str, Tensor]:
         """The schedule in the paper's terms, with what was learned: a row for each alternation.
 
-        The keys are "scale", "mu", "beta" (a column for each inner step), "lambda" and "gamma".
-        μ is that of a photo without noise. A row of β ends in NaN where it has fewer steps.
+        The keys are "scale", "mu", "beta" (a column for each value), "lambda" and "gamma". With
+        `per_step="all"`, μ, β and λ each have a column for every step. μ is that of a photo without
+        noise. A row ends in NaN where it has fewer steps.
 
         >>> KernelEstimator(7, "paper", alternations=2).unrolled()["lambda"].round(decimals=3)
         tensor([0.1000, 0.0910])
         """
         like = next(iter(self.schedule.state_dict().values())).float()
-        levels = self.parts(like).plan(self._fixed_size("schedules"))
-        scales, steps = zip(
-            *(
-                (each.scale, step)
-                for each in levels
-                for step in each.steps
-                if isinstance(step, Step)
+        rows = [
+            (
+                level.scale,
+                each.weights,
+                *per_step_weights(each.weights, each.weights["gradient_weight"]),
             )
-        )
-        betas = [step.gradient_weight * step.penalties for step in steps]
-        return {
-            "scale": like.new_tensor(scales),
-            "mu": torch.stack([step.gradient_weight for step in steps]),
-            "beta": nn.utils.rnn.pad_sequence(betas, True, torch.nan),
-            "lambda": torch.stack([step.minima_threshold for step in steps]),
-            "gamma": torch.stack([step.kernel_weight for step in steps]),
-        }
-
-    def parts(self, like: Tensor) -> KernelSolver:
-        """What the solvers need of this layer. Not public.
-
-        Unless its gates are always relaxed, they are so only while it trains and a gradient is to
-        pass through it.
-        """
-        gains = Gains(*self.schedule(like)), RefinementGains(*self.refinement_schedule(like))
-        relaxed = self.settings.always_relaxed or (
-            self.training
-            and torch.is_grad_enabled()
-            and any(each.requires_grad for each in (like, *self.parameters()))
-        )
-        settings = self.settings if relaxed else replace(self.settings, temperature=0)
-        return KernelSolver(
-            settings, *gains, as_step(self.prior, settings.temperature), self.network
-        )
+            for level in self.plan(self._fixed_size("schedules"), like)
+            for each in level.alternations
+            if not each.refining
+        ]
+        scales, weights, *columns = zip(*rows)
+        mu, beta, lambda_ = (nn.utils.rnn.pad_sequence(list(c), True, torch.nan) for c in columns)
+        if self.schedule.each_step is None:
+            mu, beta, lambda_ = mu[:, 0], beta[:, :: self.settings.inner_steps], lambda_[:, 0]
+        gamma = torch.stack([each["kernel_weight"] for each in weights])
+        scale = like.new_tensor(scales)
+        return {"scale": scale, "mu": mu, "beta": beta, "lambda": lambda_, "gamma": gamma}
 
     def extra_repr(self) -> str:
-        return f"kernel_size={self.kernel_size!r}, {super().extra_repr()}"
-
-    def _build(self) -> None:
-        idle = [name for name in Gains._fields if getattr(self.settings, name, None) == 0]
-        idle += [] if is_scheduled(self.prior) else ["minima_threshold"]
-        self.schedule = self._schedule("schedule", Gains._fields, GAIN_TABLE, idle)
-        names = RefinementGains._fields
-        self.refinement_schedule = self._schedule(
-            "refinement_schedule",
-            names,
-            (GAIN_REFINEMENTS,),
-            () if self.settings.refinements else names,
-        )
-        self.network = None
-        if self.settings.kernel_network:
-            self.network = KernelCorrector(self._trained("network"), self._learns("networks"))
+        return f"kernel_size={self.kernel_size!r}, {self.options}"
 
     def _fixed_size(self, what: str) -> int:
         if self.kernel_size == "auto":
@@ -139,23 +121,30 @@ class KernelEstimator(Configured):
         return self.kernel_size
 
     def _forward(
-        self, blurred: Tensor, mask: Tensor | None, described: Preprocessed | None
+        self,
+        blurred: Tensor,
+        mask: Tensor | None,
+        initial: Tensor | None,
+        photo: PreprocessedImage | None,
     ) -> Tensor:
-        batch = as_batch(blurred, "blurred")
+        batch, size, shared = as_batch(blurred, "blurred"), self.kernel_size, photo is not None
         mask = as_mask(mask, batch)
-        if len(batch) == 0:
-            size = 3 if self.kernel_size == "auto" else self.kernel_size
-            return blurred.new_zeros(0, 1, size, size)
+        if initial is not None:
+            initial = as_kernels(initial, batch, "initial_kernel")
+            side = max(initial.shape[-2:])
+            initial = fit_window(initial, side, side)
+            size = side if size == "auto" else size
+        if batch.shape[0] == 0:
+            return blurred.new_zeros(0, 1, *[3 if size == "auto" else size] * 2)
         with full_precision(batch):
-            given, solver = (
-                Preprocessed.of(batch, mask, self.settings, described),
-                self.parts(batch),
-            )
-            if self.kernel_size == "auto":
-                kernel, given.chosen_gamma = search(given.photo, solver, self.scorer)
+            if photo is None or photo.source is not batch:  # a hook may have replaced the input
+                photo = preprocess(batch, self.settings, mask)
+            if size == "auto" or size == 1:  # one tap says that the last frame was sharp
+                kernel, gamma = search(photo, self)
             else:
-                check_kernel_size(self.kernel_size, batch)
-                kernel, given.chosen_gamma = search_window(
-                    given.photo, self.kernel_size, solver, self.scorer
-                )
-            return kernel.to(blurred.dtype)
+                check_kernel_size(size, batch)
+                kernel, gamma = search_in_groups(photo, size, self, initial)
+        kernel = kernel.to(blurred.dtype)
+        if shared:  # the tone curve that won with this kernel, which a replaced kernel has not
+            kernel.tone_curve = gamma  # type: ignore[attr-defined]
+        return kernel

@@ -5,20 +5,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from .._atomic import write_atomically
-from .._presets import preset_settings
+from .._compat import ReleasedPrior, prior_name
 from .._settings import Settings
 from .._weights import encode_weights, read_weights
-from ._base import Configured
+from ..presets import preset_settings
 from ._deblur import PMPDeblur
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
-from ._priors import NAMED_PRIORS
 
-# How a layer was trained says nothing about how it should run.
-_NOT_STORED = {"detach_kernel", "checkpoint", "backprop_alternations"}
-_OPTIONAL = {"schedule", "refinement_schedule", "network", "adaptation", "finish", "trust"}
+# How a layer was trained or batched says nothing about how it should run.
+_NOT_STORED = {"detach_kernel", "checkpoint", "backprop_alternations", "group_pixels"}
+# What other settings may leave idle
+_OPTIONAL = {"schedule", "refinement_schedule", "network", "adaptation", "finish", "fall_back"}
+_STAGES = {"estimator": KernelEstimator, "deconvolver": Deconvolver}
 
 
 def save_weights(layer: PMPDeblur, path: str | Path) -> None:
@@ -28,38 +30,60 @@ def save_weights(layer: PMPDeblur, path: str | Path) -> None:
             f"save_weights takes a PMPDeblur and then a path, not {type(layer).__name__}: "
             "pass the layer itself, or save a state_dict with torch.save"
         )
-    if type(layer.estimator) is not KernelEstimator:
-        raise TypeError("a layer with your own estimator has no weights file: save its state_dict")
-    priors = {kind: name for name, kind in NAMED_PRIORS.items()}
-    prior, whole = layer.estimator.prior, _describe(layer)
-    own = {
-        "prior": type(prior) not in priors,
-        "deconvolver": type(layer.deconvolver) is not Deconvolver,
-    }
-    parts = {
-        name: _describe(part)
-        for name, part in layer.named_children()
-        if isinstance(part, Configured)
-    }
-    description = whole | {
-        "kernel_size": layer.estimator.kernel_size,
-        "prior": priors.get(type(prior), "pmp"),
-        "own": [name for name in own if own[name]],
-        "parts": {name: part for name, part in parts.items() if part != whole},
-    }
     arrays = {
         name: (value.float() if value.is_floating_point() else value).cpu().contiguous().numpy()
         for name, value in layer.state_dict().items()
     }
-    write_atomically(path, encode_weights(arrays, description))
+    write_atomically(path, encode_weights(arrays, describe(layer)))
 
 
-def load_weights(path: str | Path, **options: Any) -> PMPDeblur:
+def load_weights(path: str | Path, *, into: PMPDeblur | None = None, **options: Any) -> PMPDeblur:
     """The layer stored at `path`. `options` are arguments of `PMPDeblur`, and override the file's.
 
-    A layer that was saved with your own prior or deconvolver needs it passed again.
+    A file holds no code. If the layer had steps of your own, build it again and pass it as `into`.
+    A `prior` or `deconvolver` of your own can be passed as an option instead.
     """
     arrays, stored = read_weights(path)
+    if into is not None and options:
+        raise TypeError(f"{', '.join(options)} would be ignored: set it on your layer")
+    for name in sorted(set(stored.get("own", ())) - options.keys()) if into is None else ():
+        remedy = (
+            f"pass the {name}" if name in ("prior", "deconvolver") else "pass `into=` the layer"
+        )
+        raise ValueError(
+            f"{path}: holds no code for its own {name}; {remedy} that it was saved with"
+        )
+    layer = _build(path, stored, options) if into is None else into
+    state = {name: torch.tensor(array) for name, array in arrays.items()}
+    missing, unexpected = layer.load_state_dict(state, strict=False)
+    wrong = [name for name in unexpected if not _OPTIONAL & set(name.split(".")[:3])]
+    if wrong := wrong if options else missing + unexpected:
+        raise ValueError(
+            f"{path}: {wrong[0]} does not fit the layer; pass the parts that it was saved with"
+        )
+    return layer
+
+
+def describe(layer: PMPDeblur) -> dict[str, Any]:
+    """What builds the layer again, and the names of the parts that this would not give."""
+    whole = _options(layer)
+    stages = {
+        name: part for name, part in layer.named_children() if type(part) is _STAGES.get(name)
+    }
+    prior = getattr(layer.estimator, "pixel_prior", None)
+    description = whole | {
+        "kernel_size": getattr(layer.estimator, "kernel_size", 31),
+        "prior": prior_name(prior) or "pmp",
+        "parts": {name: _options(part) for name, part in stages.items() if _options(part) != whole},
+    }
+    own = _own_parts(layer, _build("", description, {}), "")
+    if isinstance(prior, ReleasedPrior):  # whose schedule has no λ unless it asks for one
+        own = [name for name in own if name not in ("estimator.pixel_prior", "estimator.schedule")]
+        own += [] if prior_name(prior) else ["prior"]
+    return description | {"own": own}
+
+
+def _build(path: str | Path, stored: dict[str, Any], options: dict[str, Any]) -> PMPDeblur:
     try:
         whole = _arguments(stored) | {name: stored[name] for name in ("kernel_size", "prior")}
         parts = {name: _arguments(part) for name, part in stored.get("parts", {}).items()}
@@ -67,30 +91,35 @@ def load_weights(path: str | Path, **options: Any) -> PMPDeblur:
         raise ValueError(
             f"{path}: its settings cannot be read ({error}); upgrade torchpmp"
         ) from error
-    for name in set(stored.get("own", ())) - options.keys():
-        raise ValueError(f"{path}: holds no code; pass the {name} that it was saved with")
-
-    layer = PMPDeblur(**(whole | options))
+    layer = PMPDeblur(**(given := whole | options))
     common = {k: v for k, v in options.items() if k not in ("kernel_size", "prior", "deconvolver")}
     if "deconvolver" in parts and "deconvolver" not in options:
         layer.deconvolver = Deconvolver(**parts["deconvolver"] | common)
     if "estimator" in parts:
-        size, prior = layer.estimator.kernel_size, layer.estimator.prior
+        size, prior = given["kernel_size"], given["prior"]
         layer.estimator = KernelEstimator(size, prior=prior, **parts["estimator"] | common)
-
-    # Other settings may leave a stored part idle, or wake one; the user's own parts must all fit.
-    state = {name: torch.tensor(array) for name, array in arrays.items()}
-    missing, unexpected = layer.load_state_dict(state, strict=False)
-    lost = [name for name in unexpected if name.split(".")[1] not in _OPTIONAL]
-    if lost or (not options and (missing or unexpected)):
-        raise ValueError(
-            f"{path}: {(lost or missing + unexpected)[0]} does not fit the layer; "
-            "pass the prior or deconvolver that it was saved with"
-        )
     return layer
 
 
-def _describe(part: Configured) -> dict[str, Any]:
+def _own_parts(module: nn.Module, plain: nn.Module | None, name: str) -> list[str]:
+    """The parts whose class or arguments are not those of the `plain` layer's."""
+
+    def arguments(part: nn.Module) -> dict[str, Any]:
+        public = {key: value for key, value in vars(part).items() if key[0] != "_"}
+        return {k: v for k, v in public.items() if k not in ("training", "shape")}
+
+    has_options = hasattr(plain, "options")
+    if plain is None or (name and type(module) is not type(plain)):
+        return [name]
+    ours, theirs = dict(plain.named_children()), dict(module.named_children())
+    if not has_options and (arguments(module) != arguments(plain) or ours.keys() - theirs.keys()):
+        return [name]
+    removed = [f"{name}.{key}".lstrip(".") for key in ours.keys() - theirs.keys()]
+    each = (_own_parts(v, ours.get(k), f"{name}.{k}".lstrip(".")) for k, v in theirs.items())
+    return removed + [found for part in each for found in part]
+
+
+def _options(part: Any) -> dict[str, Any]:
     settings = {k: v for k, v in asdict(part.settings).items() if k not in _NOT_STORED}
     return {"preset": part.preset, "per_step": part.per_step, "settings": settings}
 

@@ -1,1 +1,1 @@
-"""The algorithms, as pure functions of tensors and settings."""
+"""The method's two loops, blind estimation and deconvolution, and their schedule."""

@@ -1,150 +1,92 @@
-"""The weights of every alternation: the settings' decaying values times learnable gains."""
+"""The weights of a solver at each of its steps."""
 
-import math
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._settings import Settings
-from .image.latent import MAX_PENALTY, growing
-from .kernel.refinement import RefinementGains
-from .unrolling import per_step
+Weights = dict[str, Tensor]
 
-LEVEL_RATIO = math.sqrt(0.5)
-# Per-step gains are tables of this shape: levels from the finest, alternations from the last.
-# Steps beyond a table share its last row or column, so one table suits every kernel size.
-GAIN_TABLE = (4, 3)
-_COARSEST_SIZE = 5
-_DECAY = 1.1
-_MAX_GROWTH = 1e12  # of β over all its steps, which keeps it finite
-_MIN_MINIMA_THRESHOLD = 0.01
-_TINY = 1e-12  # a relaxed gate has no threshold of zero
+_MAX_LOG_GAIN = 3.0  # a gain stays within a factor of 20, whatever an optimiser does
 
 
-class Gains(NamedTuple):
-    """Positive factors on the settings' values, each a table of shape `GAIN_TABLE`."""
+class Schedule(nn.Module):
+    """Named weights, each a base value times a table of gains.
 
-    gradient_weight: Tensor
-    noise_rejection: Tensor
-    penalty: Tensor
-    penalty_growth: Tensor
-    minima_threshold: Tensor
-    edge_threshold: Tensor
-    kernel_weight: Tensor
-    kernel_smoothing: Tensor
-    tap_threshold: Tensor
-    piece_threshold: Tensor
+    A table is the parameter of the same name, and holds logarithms. Its axes count back from the
+    last step, and steps beyond its end share its last entry.
 
+    Args:
+        base: The values at a gain of one. The attribute of this name can be edited.
+        shape: Of each table.
+        fixed: The weights that get no gains.
+        shared: Learn one more gain for all steps of each weight, in `shared`, and not the tables.
+        each_step: A schedule with an entry for every unrolled step, whose gains come on top.
+    """
 
-class Step(NamedTuple):
-    """The weights of one alternation."""
+    def __init__(
+        self,
+        base: dict[str, float],
+        shape: Sequence[int],
+        fixed: Collection[str] = (),
+        shared: bool = False,
+        each_step: "Schedule | None" = None,
+    ) -> None:
+        super().__init__()
+        self.base, self.shape = dict(base), tuple(shape)
+        self.names = tuple(name for name in base if name not in fixed)
+        for name in self.names:
+            table = torch.zeros(self.shape)
+            if shared:
+                self.register_buffer(name, table)
+            else:
+                self.register_parameter(name, nn.Parameter(table))
+        self.shared = Schedule(dict.fromkeys(self.names, 1), ()) if shared else None
+        self.each_step = each_step
 
-    gradient_weight: Tensor  # μ
-    noise_rejection: Tensor
-    penalties: Tensor  # β over μ, growing
-    minima_threshold: Tensor  # λ
-    edge_gain: Tensor  # on t, which comes from the image
-    kernel_weight: Tensor  # γ
-    kernel_smoothing: Tensor
-    tap_threshold: Tensor
-    piece_threshold: Tensor
-    ends_level: bool
+    def forward(self, like: Tensor, traits: Tensor | None = None) -> Weights:
+        """The table of each weight, in the dtype and on the device of `like`.
 
+        With (B, n) `traits`, a table's last axis holds n coefficients on them, and becomes B.
+        """
+        tables = {}
+        if self.names:
+            logs = self.logarithms(like) if traits is None else self.logarithms(like) @ traits.mT
+            tables = dict(zip(self.names, (_MAX_LOG_GAIN * (logs / _MAX_LOG_GAIN).tanh()).exp()))
+        ones = like.new_ones(()).expand(self.shape if traits is None else (*self.shape[:-1], 1))
+        tables = {name: tables.get(name, ones) for name in self.base}
+        return {k: v if self.base[k] == 1 else self.base[k] * v for k, v in tables.items()}
 
-class Level(NamedTuple):
-    """One level of the pyramid."""
+    def logarithms(self, like: Tensor) -> Tensor:
+        logs = torch.stack([getattr(self, name) for name in self.names]).to(like.device, like.dtype)
+        if self.shared is None:
+            return logs
+        return logs + self.shared.logarithms(like).view(-1, *[1] * len(self.shape))
 
-    scale: float
-    kernel_size: int
-    margin: float | None  # on each side of the window, beyond the size that was asked for
-    soft: bool  # whether the patch minima get the soft threshold
-    coarsest: tuple[float, int]  # the scale and kernel size with which the pyramid began
-    steps: list[Step | RefinementGains]
-    truncated: list[bool]  # for each step, whether gradients stop at its start
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value:g}" for name, value in self.base.items())
 
-
-def plan(
-    kernel_size: int,
-    settings: Settings,
-    gains: Gains,
-    refinement_gains: RefinementGains,
-) -> list[Level]:
-    """The pyramid, coarsest level first."""
-    widened = kernel_size * (1 + settings.window_margin)
-    count = max(math.floor(math.log(_COARSEST_SIZE / widened, LEVEL_RATIO) + 1e-9) + 1, 1)
-    if settings.whole_octaves:
-        count |= 1  # the coarsest level is one of them
-    levels: list[Level] = []
-    step_at = _steps(settings, gains)
-    for depth in reversed(range(0, count, 2 if settings.whole_octaves else 1)):
-        stride = 2 if depth < settings.short_levels else 1
-        indices = range(0, settings.alternations, stride)
-        done = (count - 1 - depth) * settings.alternations
-        steps: list[Step | RefinementGains] = [
-            step_at(depth, remaining, done + index, index)
-            for index, remaining in zip(indices, reversed(range(len(indices))))
-        ]
-        steps += per_step(refinement_gains, settings.refinements // 2**depth)
-        scale = LEVEL_RATIO**depth
-        size = math.ceil(widened * scale - 1e-9) | 1 if depth else kernel_size
-        margin = (size - kernel_size * scale) / 2 if settings.window_margin else None
-        coarsest = levels[0].coarsest if levels else (scale, size)
-        levels.append(Level(scale, size, margin, depth + 1 >= count / 2, coarsest, steps, []))
-    remaining = sum(isinstance(step, Step) for level in levels for step in level.steps)
-    span = settings.backprop_alternations
-    for level in levels:
-        for step in level.steps:
-            counted = isinstance(step, Step)
-            level.truncated.append(counted and span is not None and remaining % span == 0)
-            remaining -= counted
-    return levels
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A table for more or fewer steps is cut, or its last entries are repeated."""
+        for key in state.keys() & {prefix + name for name in self.names}:
+            if state[key].ndim == len(self.shape) and state[key].shape != self.shape:
+                state[key] = resized(state[key], self.shape)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _weights(settings: Settings, gains: Gains) -> Gains:
-    """The tables times the settings' values, but for those that decay."""
-    return gains._replace(
-        noise_rejection=settings.noise_rejection * gains.noise_rejection,
-        # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
-        penalty_growth=settings.penalty_growth ** (gains.penalty_growth**0.25),
-        penalty=2 * gains.penalty,
-        kernel_weight=settings.kernel_weight * gains.kernel_weight,
-        kernel_smoothing=settings.kernel_smoothing * gains.kernel_smoothing,
-        tap_threshold=(max(settings.tap_threshold, _TINY) * gains.tap_threshold).clamp_max(1),
-        piece_threshold=max(settings.piece_threshold, _TINY) * gains.piece_threshold,
-    )
+def at(tables: Weights, *steps_back: int) -> Weights:
+    """The weights at so many steps before the last, along each axis."""
+    return {
+        name: table[tuple(min(back, side - 1) for back, side in zip(steps_back, table.shape))]
+        for name, table in tables.items()
+    }
 
 
-def _steps(settings: Settings, gains: Gains) -> Callable[[int, int, int, int], Step]:
-    tables = _weights(settings, gains)
-
-    @cache
-    def penalties(count: int) -> Tensor:
-        powers = torch.arange(count, device=tables.penalty.device)
-        most = math.log(_MAX_GROWTH) / tables.penalty_growth[..., None].detach().log()
-        return tables.penalty[..., None] * tables.penalty_growth[..., None] ** powers.minimum(most)
-
-    def step(depth: int, remaining: int, done: int, index: int) -> Step:
-        """The weights after `done` alternations in all, of which `index` were at this level."""
-        cell = min(depth, GAIN_TABLE[0] - 1), min(remaining, GAIN_TABLE[1] - 1)
-        weight = Gains(*(table[cell] for table in tables))
-        mu = max(settings.gradient_weight / _DECAY**done, settings.min_gradient_weight)
-        floor = min(settings.minima_threshold, _MIN_MINIMA_THRESHOLD)
-        lambda_ = max(settings.minima_threshold / _DECAY**done, floor, _TINY)
-        count = settings.penalty_steps or len(growing(2 * mu, settings.penalty_growth, MAX_PENALTY))
-        return Step(
-            gradient_weight=mu * weight.gradient_weight,
-            noise_rejection=weight.noise_rejection,
-            penalties=penalties(count)[cell],
-            minima_threshold=lambda_ * weight.minima_threshold,
-            edge_gain=weight.edge_threshold / _DECAY**index,
-            kernel_weight=weight.kernel_weight,
-            kernel_smoothing=weight.kernel_smoothing,
-            tap_threshold=weight.tap_threshold,
-            piece_threshold=weight.piece_threshold,
-            ends_level=remaining == 0,
-        )
-
-    return step
+def resized(table: Tensor, shape: Sequence[int]) -> Tensor:
+    """With an entry for each step of `shape`, along its first axes."""
+    for axis, length in enumerate(shape):
+        if length != table.shape[axis]:
+            steps = torch.arange(length, device=table.device).clamp_max(table.shape[axis] - 1)
+            table = table.index_select(axis, steps)
+    return table

@@ -4,28 +4,28 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..steps import Context
+
 Result = TypeVar("Result")
-Vectors = TypeVar("Vectors", bound=tuple[Tensor, ...])
-# (detailed gradients, sparse gradients) -> a correction to the sparse ones
-Network = Callable[[Tensor, Tensor], Tensor]
 
 
-def per_step(gains: Vectors, count: int) -> list[Vectors]:
-    """The gains of each of `count` steps, from a named tuple of vectors.
+def call_step(step: nn.Module, value: Tensor, context: Context, like: Tensor) -> Tensor:
+    """Call a step, which may be the user's. It must give a tensor of the shape of `like`."""
+    result = step(value, context)
+    if not isinstance(result, Tensor) or result.shape != like.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"the step {type(step).__name__} gave {found}: it must keep the shape "
+            f"{tuple(like.shape)}, whatever the image's size and batch"
+        )
+    return result
 
-    A vector is counted from the last step, and steps beyond its length share its end.
-    """
-    return [
-        type(gains)(*(vector[min(remaining, len(vector) - 1)] for vector in gains))
-        for remaining in reversed(range(count))
-    ]
 
-
-def run_step(step: Callable[..., Result], *arguments: Any, recompute: bool) -> Result:
-    """Call `step`. With `recompute`, keep only its arguments for the backward pass."""
-    if recompute and torch.is_grad_enabled():
-        return checkpoint(step, *arguments, use_reentrant=False)
-    return step(*arguments)
+def recomputed(function: Callable[..., Result], *arguments: Any, enabled: bool) -> Result:
+    """Call `function`. If `enabled`, keep only its arguments for the backward pass."""
+    if enabled and torch.is_grad_enabled():
+        return checkpoint(function, *arguments, use_reentrant=False)
+    return function(*arguments)

@@ -15,7 +15,6 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from ..io import PairFiles, read_photo
 from ..nn import PMPDeblur, load_weights, save_weights
-from ..nn._network import is_filter
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
@@ -121,7 +120,7 @@ def train(
     training, validation = splits[0]
     paired = isinstance(training, PairedPhotos)
     objective = Objective(layer, recipe.part, paired).to(device)
-    optimisers = optimisers_for(dict(objective.named_parameters()), is_filter)
+    optimisers = optimisers_for(objective)
     model = DistributedDataParallel(objective) if world > 1 else objective
 
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}

@@ -47,7 +47,7 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     with full_precision(found):
         true = translate(true, *best_shift(found.detach(), true.detach()))
 
-    roughness = differences_power(found) + 0.01
+    roughness = differences_power(side, side, found) + 0.01
     wiener = 1 / (power(to_spectrum(true)) + _NOISE_TO_SIGNAL * roughness)
     excess = (power(to_spectrum(found - true)) * wiener / roughness).sum((1, 2, 3))
     unavoidable = _NOISE_TO_SIGNAL * wiener.sum((1, 2, 3))

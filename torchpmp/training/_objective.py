@@ -10,9 +10,11 @@ from torch.nn.functional import avg_pool2d
 from ..functional._kernels import normalise
 from ..functional._photometry import split_colour
 from ..functional._resampling import zoom
-from ..nn import Deconvolver, PMPDeblur
-from ..nn._delegation import Preprocessed, call_part
-from ..solvers.search.kernels import alternations_of
+from ..networks.kernel import KernelNetwork
+from ..nn import PMPDeblur
+from ..photo.preprocessing import preprocess
+from ..photo.search.kernels import alternations_of
+from ..solvers.preprocessed import PreprocessedImage
 from ._losses import image_loss, kernel_loss
 from ._replay import replay_loss
 from .simulation.damage import damaged
@@ -41,8 +43,9 @@ class Objective(nn.Module):
         layer.requires_grad_(self.whole_layer)
         layer.estimator.requires_grad_(part in ("all", "estimator"))
         layer.deconvolver.requires_grad_(part in ("all", "deconvolver"))
-        if part == "kernel_network" and layer.estimator.network is not None:
-            network = layer.estimator.network.requires_grad_()
+        network = layer.estimator.kernel_step.network
+        if part == "kernel_network" and isinstance(network, KernelNetwork):
+            network.requires_grad_()
             # A buffer elsewhere, since no other loss reaches it.
             network.verdict_weights = nn.Parameter(network.verdict_weights)
 
@@ -50,8 +53,8 @@ class Objective(nn.Module):
         """The loss of a batch of pairs, or of batches that a `Replay` drew."""
         if isinstance(batch, Shot):
             return self._losses(batch)[0].mean()
-        network = self.layer.estimator.network
-        assert network is not None
+        network = self.layer.estimator.kernel_step.network
+        assert isinstance(network, KernelNetwork)
         return torch.stack([replay_loss(network, examples).mean() for examples in batch]).mean()
 
     def validate(self, shot: Shot) -> Tensor:
@@ -75,20 +78,16 @@ class Objective(nn.Module):
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
         """Of the kernel after every alternation, the finer the weightier."""
-        solver, photo = self.layer.estimator.parts(shot.blurred), self._preprocessed(shot).photo
-        terms, total = [], 0.0
-        for scale, kernel, _ in alternations_of(
-            photo, shot.kernel.shape[-1], solver, self.layer.scorer
-        ):
+        photo, size, terms, total = self._preprocessed(shot), shot.kernel.shape[-1], [], 0.0
+        for scale, kernel, _ in alternations_of(photo, size, self.layer.estimator):
             truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
             terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
             total += scale
         return torch.stack(terms).sum(0) / total
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
-        restored = call_part(
-            self.layer.deconvolver, Deconvolver, self._preprocessed(shot), _like_estimates(shot)
-        )
+        photo = self._preprocessed(shot)
+        restored = self.layer.deconvolver(photo.source, _like_estimates(shot), preprocessed=photo)
         wrong = (restored.clamp_max(1) - shot.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
         grey, chroma = split_colour(wrong)
         errors = grey.square() + _CHROMA_WEIGHT * chroma.square().sum(1, keepdim=True)
@@ -97,12 +96,11 @@ class Objective(nn.Module):
         blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * _IMAGE_LOSS_FLOOR).log()
         return whole.lerp(blocks.mean((1, 2, 3)), 0.4)
 
-    def _preprocessed(self, shot: Shot) -> Preprocessed:
+    def _preprocessed(self, shot: Shot) -> PreprocessedImage:
         """With the true tone curve if that is known, which spares the choice."""
-        given = Preprocessed.of(shot.blurred, None, self.layer.settings)
-        if given.photo.gamma is None and bool(shot.gamma.all()):
-            given.photo = given.photo._replace(gamma=shot.gamma)
-        return given
+        photo = preprocess(shot.blurred.contiguous(), self.layer.settings)
+        known = photo.gamma is None and bool(shot.gamma.all())
+        return photo._replace(gamma=shot.gamma) if known else photo
 
 
 def _errors(restored: Tensor, shot: Shot) -> Tensor:
@@ -114,7 +112,7 @@ def _like_estimates(shot: Shot) -> Tensor:
     kernels = []
     for blurred, kernel, gamma in zip(shot.blurred.cpu(), shot.kernel.cpu(), shot.gamma.flatten()):
         # Seeded by the item, so that it does not matter which process or batch has it.
-        dice = random.Random(int((blurred * 255).round().long().sum()))
+        rng = random.Random(int((blurred * 255).round().long().sum()))
         worst = _DAMAGE_IN_LINEAR_DATA if gamma == 1 else 1
-        kernels.append(damaged(kernel, worst * max(dice.uniform(-0.15, 1), 0), dice))
+        kernels.append(damaged(kernel, worst * max(rng.uniform(-0.15, 1), 0), rng))
     return torch.stack(kernels).to(shot.kernel.device)

@@ -1,29 +1,45 @@
 """Adam for the gains and Muon for the networks' filters, on one schedule."""
 
-from collections.abc import Callable
+from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..nn._network import FILTER_SCALE
+from ..networks.layers import WEIGHT_SCALE, Scaled
 
 _SCHEDULE_RATE = 4  # the gains' learning rate over the networks'
 
 
-def optimisers_for(
-    parameters: dict[str, nn.Parameter], is_filter: Callable[[str], bool]
-) -> list[torch.optim.Optimizer]:
-    learning = [(name, value) for name, value in parameters.items() if value.requires_grad]
+def optimisers_for(model: nn.Module, for_adam: Collection[str] = ()) -> list[torch.optim.Optimizer]:
+    """Muon takes the networks' layers, but for those named `for_adam`."""
+    learning = [(name, value) for name, value in model.named_parameters() if value.requires_grad]
     if not learning:
         raise ValueError("these settings leave nothing to learn in that part: train another")
+    layers = {name for name, part in model.named_modules() if isinstance(part, Scaled)}
+    weights = {f"{name}.weight" for name in layers - set(for_adam)}
     optimisers: list[torch.optim.Optimizer] = []
-    if gains := [each for each in learning if not is_filter(each[0])]:
+    if gains := [each for each in learning if each[0] not in weights]:
         group = {"params": gains, "pace": _SCHEDULE_RATE}
         optimisers.append(torch.optim.Adam([group], betas=(0.9, 0.99)))
-    if filters := [each for each in learning if is_filter(each[0])]:
-        group = {"params": filters, "pace": FILTER_SCALE, "weight_decay": 0.1 / FILTER_SCALE}
-        optimisers.append(torch.optim.Muon([group], momentum=0.9, adjust_lr_fn="match_rms_adamw"))
+    if filters := [each for each in learning if each[0] in weights]:
+        optimisers.append(_FilterMuon(filters))
     return optimisers
+
+
+class _FilterMuon(torch.optim.Muon):
+    """Muon takes only matrices, so it is given a matrix view of each filter and of its gradient."""
+
+    def __init__(self, filters: list[tuple[str, nn.Parameter]]) -> None:
+        self.filters = [value for _, value in filters]
+        views = [(name, nn.Parameter(value.detach().flatten(1))) for name, value in filters]
+        group = {"params": views, "pace": WEIGHT_SCALE, "weight_decay": 0.1 / WEIGHT_SCALE}
+        super().__init__([group], momentum=0.9, adjust_lr_fn="match_rms_adamw")
+
+    def step(self, closure: Any = None) -> Any:
+        for view, value in zip(self.param_groups[0]["params"], self.filters):
+            view.grad = None if value.grad is None else value.grad.flatten(1)
+        return super().step(closure)
 
 
 def descend(
@@ -31,10 +47,15 @@ def descend(
 ) -> None:
     """One step, `done` of the way through a short ramp up, a plateau, and a long ramp down."""
     groups = [group for optimiser in optimisers for group in optimiser.param_groups]
-    for optimiser in optimisers:
-        optimiser.zero_grad()
+    parameters = [
+        value
+        for optimiser in optimisers
+        for value in getattr(optimiser, "filters", optimiser.param_groups[0]["params"])
+    ]
+    for value in parameters:
+        value.grad = None
     loss.backward()
-    if nn.utils.clip_grad_norm_([p for group in groups for p in group["params"]], 1.0).isfinite():
+    if nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
         for group in groups:
             group["lr"] = group["pace"] * rate * min(done / 0.02, 1, (1 - done) / 0.7)
         for optimiser in optimisers:

@@ -45,8 +45,8 @@ class PairedPhotos(Dataset[Pair]):
         return self.length
 
     def __getitem__(self, index: int) -> Pair:
-        dice = random.Random(f"{self.seed}/{range(self.length)[index]}")
-        files = dice.choice(self.pairs)
+        rng = random.Random(f"{self.seed}/{range(self.length)[index]}")
+        files = rng.choice(self.pairs)
         blurred, sharp, kernel = _load(files)
         if min(sharp.shape[1:]) < self.size:
             raise ValueError(
@@ -59,7 +59,7 @@ class PairedPhotos(Dataset[Pair]):
                 f"{files.kernel}: does not fit a kernel size of {self.kernel_size}; "
                 f"use {max(kernel.shape[-2:])}"
             )
-        top, left = (dice.randint(0, side - self.size) for side in sharp.shape[1:])
+        top, left = (rng.randint(0, side - self.size) for side in sharp.shape[1:])
         crops = (
             image[:, top : top + self.size, left : left + self.size] for image in (blurred, sharp)
         )

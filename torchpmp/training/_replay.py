@@ -14,17 +14,25 @@ from torch.nn.functional import avg_pool2d
 
 from ..functional._alignment import best_shift
 from ..functional._differences import differences_power
-from ..functional._fourier import fast_size, from_spectrum, power, to_spectrum
+from ..functional._fourier import (
+    as_factor,
+    as_spectrum,
+    correlate,
+    fast_size,
+    from_spectrum,
+    power,
+    to_spectrum,
+)
 from ..functional._kernels import fit_window, normalise
 from ..functional._photometry import CAMERA_GAMMA
 from ..functional._resampling import translate, zoom
+from ..networks.kernel import FEATURES, KernelNetwork
 from ..nn import KernelEstimator
-from ..nn._network import KernelCorrector
-from ..solvers.kernel.features import FEATURES
-from ..solvers.measurement import measure
-from ..solvers.search.candidates import advance, prune
-from ..solvers.search.kernels import trial
-from ..solvers.search.views import view_for
+from ..photo.preprocessing import preprocess
+from ..photo.search.candidates import advance, prune
+from ..photo.search.kernels import trial
+from ..photo.search.proposals import direct_proposals, starts
+from ..photo.search.views import up_to_half_size, view_for
 from ._losses import kernel_loss
 from .simulation.photos import Shot
 
@@ -85,44 +93,48 @@ class Replay:
         return batches
 
     @torch.no_grad()
-    def _run(self, dice: random.Random, seed: int) -> None:
-        side, window, finest = dice.choice(_SHAPES)
+    def _run(self, rng: random.Random, seed: int) -> None:
+        side, window, finest = rng.choice(_SHAPES)
         size = int(window * int(self.estimator.kernel_size)) | 1
-        shake = max(int(dice.choice(_FILLS) * size) | 1, 3)
+        shake = max(int(rng.choice(_FILLS) * size) | 1, 3)
         crop = max(int(side * self.crop_size), 2 * size)
         shot = self.shots(crop, shake, seed)
         # One of the runs in use is under the wrong tone curve.
-        guess = 1 + CAMERA_GAMMA - shot.gamma if dice.random() < 0.2 else shot.gamma
-        photo = measure(shot.blurred, self.estimator.settings)._replace(gamma=guess)
+        guess = 1 + CAMERA_GAMMA - shot.gamma if rng.random() < 0.2 else shot.gamma
+        photo = preprocess(shot.blurred, self.estimator.settings)._replace(gamma=guess)
 
         def truth(scale: float, size: int) -> Tensor:
             return normalise(zoom(shot.kernel, scale / views.factor, 3 * size // 2 | 1))
 
         features: list[Tensor] = []
-        scales: list[float] = []
-        network = self.estimator.network
-        assert network is not None
-        solver = self.estimator.parts(guess)._replace(callback=lambda e: scales.append(e.scale))
-        views, levels = view_for(photo, size, solver)
+        solver, settings = self.estimator, self.estimator.settings
+        views, taps = view_for(photo, size, settings)
+        levels = solver.plan(taps, guess)
         levels = [level for level in levels if level.scale <= max(finest, levels[0].scale)]
-        coarse = [level for level in levels if level.scale < 0.51] or levels
+        coarse = up_to_half_size(levels) or levels
+        first, late = (
+            starts(views, coarse[0], settings),
+            direct_proposals(views, coarse[-1], settings),
+        )
+        network = solver.get_submodule("kernel_step.network")
         with network.register_forward_pre_hook(lambda _, given: features.append(*given)):
-            rivals = trial(views, coarse, solver)
+            rivals = trial(views.photo, first, late, coarse, solver)
             true = truth(coarse[-1].scale, rivals.kernel.shape[-1])
             losses = torch.stack([kernel_loss(kernel, true) for kernel in rivals.kernel])
             nearest = prune(rivals._replace(score=-losses))
             advance(views.photo, nearest, levels[len(coarse) :], solver)
+        scales = [level.scale for level in levels for _ in level.alternations]
         for scale, maps in zip(scales, features):
             true = truth(scale, maps.shape[-1]).repeat(len(maps) // len(guess), 1, 1, 1)
             examples = torch.cat((maps, _targets(true, maps)), 1)
             self._examples[maps.shape[-1]].extend(examples.half())
 
 
-def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
+def replay_loss(network: KernelNetwork, examples: Tensor) -> Tensor:
     """(B,): the corrected kernel's error, fine, coarse and in all; plus the verdict's."""
     maps, truth, verdicts = examples.split((FEATURES, 1, 2), 1)
-    correction, features = network.with_features(maps)
-    kernel = (maps[:, :1] + correction).relu()
+    features = network.embed(maps)
+    kernel = (maps[:, :1] + network.last(features)).relu()
     error = kernel / (kernel.sum((2, 3), keepdim=True) + 1e-3) - truth
 
     def share(part: Tensor, whole: Tensor) -> Tensor:
@@ -130,8 +142,18 @@ def replay_loss(network: KernelCorrector, examples: Tensor) -> Tensor:
 
     coarse = share(avg_pool2d(error, 3, 1, 1), avg_pool2d(truth, 3, 1, 1))
     total = share(error, truth) + 2 * coarse + error.abs().sum((1, 2, 3)).square()
-    misjudged = (network.verdict(maps, features) - verdicts[..., 0, 0]).square().sum(1)
+    misjudged = (_verdict(network, maps, features) - verdicts[..., 0, 0]).square().sum(1)
     return (total + 0.1).log() + 0.3 * (misjudged + 0.25).sqrt()
+
+
+def _verdict(network: KernelNetwork, maps: Tensor, features: Tensor) -> Tensor:
+    """(B, 2): the expected log error of the image, with the previous kernel undone and not.
+
+    Having to predict it teaches the features to tell a good run from a failed one.
+    """
+    strong, taps = features.relu(), maps[:, 1:2] / maps[:, 1:2].sum((2, 3), keepdim=True)
+    pooled = torch.cat(((strong * taps).sum((2, 3)), strong.amax((2, 3))), 1)
+    return 0.3 * pooled @ network.verdict_weights.to(maps) - 2
 
 
 def _targets(truth: Tensor, maps: Tensor) -> Tensor:
@@ -150,12 +172,12 @@ def _targets(truth: Tensor, maps: Tensor) -> Tensor:
 
 def _log_errors(kernel: Tensor, truth: Tensor) -> Tensor:
     """A typical photo's error after a Wiener filter for `kernel`, and as it is: (B, 2, 1, 1)."""
-    roughness = differences_power(truth)
+    roughness = differences_power(*truth.shape[-2:], truth)
     found, true = to_spectrum(kernel), to_spectrum(truth)
-    undone = true * found.conj() / (power(found) + 4e-3 * roughness)
+    undone = correlate(true, found) / as_factor(power(found) + 4e-3 * roughness)
     responses = torch.cat((undone, true), 1)
     # The squared distance of each response from every shift, for a spectrum falling as 1 / f².
     scene = 1 / (roughness + 0.01)
-    energy = from_spectrum((scene * (1 + power(responses))).to(true.dtype), truth.shape[-2:])
-    match = from_spectrum(scene * responses, truth.shape[-2:]).amax((2, 3), keepdim=True)
+    energy = from_spectrum(as_spectrum(scene * (1 + power(responses))), truth.shape[-2:])
+    match = from_spectrum(as_factor(scene) * responses, truth.shape[-2:]).amax((2, 3), keepdim=True)
     return (energy[..., :1, :1] - 2 * match + 0.005).log()

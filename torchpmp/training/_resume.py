@@ -1,4 +1,4 @@
-"""The state that lets a killed run go on. Version 2 names the optimisers' parameters."""
+"""The state that lets a killed run go on."""
 
 import io
 from contextlib import suppress
@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from .._atomic import write_atomically
+from .._compat import resume_choices, resume_moments
 from ..nn import PMPDeblur
 
-_VERSION = 2
+_VERSION = 3
 Optimisers = list[torch.optim.Optimizer]
 
 
@@ -64,8 +65,8 @@ def load_state(
         state = torch.load(path, map_location="cpu", weights_only=True)
         version, then = state["version"], state["identity"]
         then["layer"], now = (
-            _choices(then["layer"]),
-            identity | {"layer": _choices(identity["layer"])},
+            resume_choices(then["layer"]),
+            identity | {"layer": resume_choices(identity["layer"])},
         )
         changed = [name for name in then if then[name] != now.get(name)]
     except Exception as error:  # torch raises all sorts on a damaged file
@@ -79,21 +80,6 @@ def load_state(
     layer.load_state_dict(state["layer"])
     for optimiser, stored in zip(optimisers, state["optimisers"]):
         optimiser.load_state_dict(
-            stored if version > 1 else _grown(stored, optimiser, state["layer"])
+            stored if version == _VERSION else resume_moments(stored, optimiser, state["layer"])
         )
     return state["step"], state["best"] if version == _VERSION else None
-
-
-def _choices(layer: str) -> list[str]:
-    """The lines of a layer's repr that the user chose. The rest follows from them."""
-    return [line for line in layer.splitlines() if "preset=" in line or "(prior)" in line]
-
-
-def _grown(
-    stored: dict[str, Any], optimiser: torch.optim.Optimizer, layer: dict[str, Any]
-) -> dict[str, Any]:
-    """Version 1 counted its parameters in today's order, less those that are new."""
-    fresh = optimiser.state_dict()
-    names = fresh["param_groups"][0]["param_names"]
-    places = [place for place, name in enumerate(names) if name.removeprefix("layer.") in layer]
-    return fresh | {"state": {places[index]: moments for index, moments in stored["state"].items()}}

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...nn._network import FILTER_SCALE
-from ...nn._scorer import ScoringNetwork
-from ...solvers.scoring.fall_back import DECIBELS
-from ...solvers.scoring.probe import Probe
-from ...solvers.scoring.verdict import Margins, Verdict, doubted, overall
+from ...networks.layers import WEIGHT_SCALE
+from ...photo.scoring.assessment import DECIBELS
+from ...photo.scoring.network import Scorer
+from ...photo.scoring.probe import Probe
+from ...photo.scoring.verdict import Margins, Verdict, overall, with_margin
 from .examples import Contest
 
 HOPELESS = 1.2  # a rise in the logarithm of the error, past which nobody cares by how much
-HARM = 4.0  # the cost of a dB lost, over that of a dB forgone
+HARM = 4.0  # harm is penalised this many times as much as a missed gain
 _FALSE_SHARPNESS = 4.0  # the cost of calling a shaken photo sharp, over that of the reverse
 # How much rarer than among the contests an unshaken photo is, with a stated size and without
 _STILL_IF_TOLD, _STILL_IN_DOUBT = 0.15, 0.25
@@ -39,7 +39,7 @@ class Winner(NamedTuple):
 
     def searched(self, restoring: Tensor, doubt: Tensor) -> Tensor:
         """The evidence, less the margins of a call with no options."""
-        return doubted(self.evidence - restoring, self.weights, doubt)
+        return with_margin(self.evidence - restoring, self.weights, doubt)
 
     def cost(self, evidence: Tensor) -> Tensor:
         """Of restoring the blocks that have evidence."""
@@ -53,9 +53,9 @@ class Winner(NamedTuple):
         return 1 - sharp if self.contest.still else stake * sharp
 
 
-def verdicts(scorer: ScoringNetwork, *contests: Contest) -> tuple[Verdict, Verdict]:
+def verdicts(scorer: Scorer, *contests: Contest) -> tuple[Verdict, Verdict]:
     """The scorer's verdict on contests of one shape; and it with the true errors and sharpness."""
-    like = scorer.get_parameter("last")
+    like = scorer.margins
     parts = zip(*((*each.probe, each.errors) for each in contests))
     *probed, errors = (torch.stack(part, 1).to(like) for part in parts)
     verdict = scorer(Probe(*(part.flatten(0, 1) for part in probed)), len(contests))
@@ -64,7 +64,7 @@ def verdicts(scorer: ScoringNetwork, *contests: Contest) -> tuple[Verdict, Verdi
 
 
 @torch.no_grad()
-def winners(scorer: ScoringNetwork, contests: list[Contest]) -> list[Winner]:
+def winners(scorer: Scorer, contests: list[Contest]) -> list[Winner]:
     found = []
     for contest in contests:
         verdict, true = verdicts(scorer, contest)
@@ -105,11 +105,11 @@ def _cheapest_margins(won: list[Winner]) -> Margins:
 
 
 @torch.no_grad()
-def calibrate(scorer: ScoringNetwork, held: list[Contest]) -> str:
+def calibrate(scorer: Scorer, held: list[Contest]) -> str:
     """Set the margins, and report on how the `held` contests fare with them."""
     won = winners(scorer, held)
     margins = _cheapest_margins(won)
-    scorer.get_parameter("margins").copy_(torch.stack(margins)[:, None] * FILTER_SCALE)
+    scorer.margins.copy_(torch.stack(margins)[:, None] * WEIGHT_SCALE)
     return _report(won, margins)
 
 

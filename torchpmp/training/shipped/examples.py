@@ -12,18 +12,18 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ...functional._alignment import align
 from ...functional._fields import reduce_field
-from ...functional._fourier import from_spectrum, power, to_spectrum
+from ...functional._fourier import as_spectrum, from_spectrum, power, to_spectrum
 from ...functional._kernels import centre, disc_kernels, identity_like, line_kernels, normalise
 from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
 from ...functional._resampling import offsets, zoom
 from ...nn import Deconvolver, PMPDeblur
-from ...nn._delegation import Preprocessed, call_part
-from ...solvers.coarse_to_fine import Estimate
-from ...solvers.measurement import CURVES, Measurement, measure, repeated
-from ...solvers.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
-from ...solvers.search.fields import rough_field
-from ...solvers.search.kernels import Blur, best_octaves, octave_trial, search_window
-from ...solvers.search.views import TRIAL_REGION, octaves, window_for
+from ...photo.preprocessing import preprocess
+from ...photo.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
+from ...photo.search.candidates import Candidates
+from ...photo.search.fields import rough_field
+from ...photo.search.kernels import best_octaves, octave_trial, search_window
+from ...photo.search.views import TRIAL_REGION, octaves, window_for
+from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
 from ..simulation.damage import damaged
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
@@ -51,10 +51,13 @@ class Judges(NamedTuple):
     layer: PMPDeblur  # whose search proposes, and whose deconvolver labels finished kernels
     quick: Deconvolver  # labels a trial's kernels, which no user will see
 
+    def probe(self, photo: PreprocessedImage, field: Tensor, finer: bool = False) -> Probe:
+        return probe(self.layer.scorer.solver, photo, field, finer)
+
 
 class _Case(NamedTuple):
-    photo: Measurement
-    truth: Measurement
+    photo: PreprocessedImage
+    truth: PreprocessedImage
     shot: Shot
 
     @property
@@ -62,59 +65,56 @@ class _Case(NamedTuple):
         return torch.equal(self.shot.sharp, self.shot.blurred)
 
 
-def _from_the_search(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+def _from_the_search(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
     """The rivals at each octave, and then the finalists, in the window that the search chose."""
-    kind, side = dice.choice(_MIX), dice.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
-    case, steps = _case(kind, photos, side, judges, dice), list[Estimate]()
-    contests, blur = _searched(case, judges, steps.append)
+    kind, side = rng.choice(_MIX), rng.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
+    case = _case(kind, photos, side, judges, rng)
+    contests, finalists, size = _searched(case, judges)
     yield from contests
-    if steps[-1].kernel.shape == (len(CURVES), *blur.kernel.shape[1:]):
-        yield from _finished(case, judges, steps[-1].kernel[:, None], list(CURVES))
+    each_curve = finalists.each(lambda part: part.transpose(0, 1))
+    photo = case.photo.repeat_per_gamma(*CURVES)
+    blur = search_window(photo, size, judges.layer.estimator, each_curve)
+    yield from _finished(case, judges, blur.kernel[:, None], list(CURVES))
 
 
-def _from_large_photos(
-    judges: Judges, photos: list[Path], dice: random.Random
-) -> Iterator[Contest]:
+def _from_large_photos(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
     """Their shakes overflow the window of the finer octaves, whose cut kernels must not win."""
-    kind, side = dice.choice(_MIX), dice.choice((576, 640, 768))
-    case = _case(kind, photos, side, judges, dice, int(side * dice.uniform(0.03, 0.2)) | 1)
-    contests, blur = _searched(case, judges)
+    kind, side = rng.choice(_MIX), rng.choice((576, 640, 768))
+    case = _case(kind, photos, side, judges, rng, int(side * rng.uniform(0.03, 0.2)) | 1)
+    contests, finalists, size = _searched(case, judges)
     yield from contests
+    blur = search_window(case.photo, size, judges.layer.estimator, finalists)
     photo, truth = (_cropped(each, [_LABELLED_SIDE] * 2) for each in case[:2])
     fields = repeated(blur.kernel[:, None], len(CURVES))
     yield from _finished(_Case(photo, truth, case.shot), judges, fields, list(CURVES))
 
 
-def _from_the_truth(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+def _from_the_truth(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
     """The true kernel with an estimate's errors, under each curve, and a wrong answer or two."""
-    kind, side = dice.choice(_MIX), dice.choice((96, 128, 128, 160, 192, 256))
-    case = _case(kind, photos, side, judges, dice)
+    kind, side = rng.choice(_MIX), rng.choice((96, 128, 128, 160, 192, 256))
+    case = _case(kind, photos, side, judges, rng)
     true = case.shot.kernel.cpu()
     true = pad(
         true,
-        [max(min(dice.randint(1, 8), (min(case.photo.grey.shape[-2:]) - true.shape[-1]) // 2), 0)]
+        [max(min(rng.randint(1, 8), (min(case.photo.grey.shape[-2:]) - true.shape[-1]) // 2), 0)]
         * 4,
     )
-    near = _wrong(case, true, dice) if true.max() == 1 else damaged(true, dice.random() ** 2, dice)
-    kernels = torch.stack((near, near, _wrong(case, true, dice))).to(case.photo.grey.device)
-    yield from _finished(case, judges, centre(kernels, 0)[:, None], [*CURVES, dice.choice(CURVES)])
+    near = _wrong(case, true, rng) if true.max() == 1 else damaged(true, rng.random() ** 2, rng)
+    kernels = torch.stack((near, near, _wrong(case, true, rng))).to(case.photo.grey.device)
+    yield from _finished(case, judges, centre(kernels, 0)[:, None], [*CURVES, rng.choice(CURVES)])
 
 
-def _from_fields(judges: Judges, photos: list[Path], dice: random.Random) -> Iterator[Contest]:
+def _from_fields(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
     """A trial's field against one kernel, at half size."""
-    kind = dice.choice(("roll", "roll", "roll", "twist", "twist", "twist", "day", "part", "soft"))
-    case, scorer = (
-        _case(kind, photos, dice.choice((512, 576)), judges, dice, 33),
-        judges.layer.scorer,
-    )
+    kind = rng.choice(("roll", "roll", "roll", "twist", "twist", "twist", "day", "part", "soft"))
+    case = _case(kind, photos, rng.choice((512, 576)), judges, rng, 33)
     gamma = float(case.shot.gamma)
-    kernel = damaged(case.shot.kernel.cpu(), dice.random(), dice)[None].to(case.photo.grey.device)
-    solver = judges.layer.estimator.parts(kernel)
-    _, field = rough_field(case.photo.under(gamma), kernel, 1, solver, scorer)
+    kernel = damaged(case.shot.kernel.cpu(), rng.random(), rng)[None].to(case.photo.grey.device)
+    _, field = rough_field(case.photo.repeat_per_gamma(gamma), kernel, 1, judges.layer.estimator)
     photo, truth = _reduced(case.photo, case.truth, 2)
     rivals = field, reduce_field(kernel, 2)[:, None]
     errors = torch.cat([_errors(judges.quick, photo, truth, each, [gamma]) for each in rivals])
-    probes = joined_probes([probe(photo.under(gamma), each) for each in rivals])
+    probes = joined_probes([judges.probe(photo.repeat_per_gamma(gamma), each) for each in rivals])
     yield _contest(case, probes, errors, [gamma] * 2)
 
 
@@ -132,13 +132,9 @@ def draw_contests(seed: int, photos: list[Path], judges: Judges) -> list[Contest
     return list(SOURCES[seed % len(SOURCES)](judges, photos, random.Random(f"contests/{seed}")))
 
 
-def _searched(
-    case: _Case, judges: Judges, callback: Callable[[Estimate], None] = lambda estimate: None
-) -> tuple[list[Contest], Blur]:
-    """A contest for each octave of the trial, and the blur that its winner leads to."""
-    scorer, contests = judges.layer.scorer, []
-    solver = judges.layer.estimator.parts(case.photo.grey).changed(fall_back=False)
-    views, rivals, reduction = octave_trial(case.photo, solver, scorer)
+def _searched(case: _Case, judges: Judges) -> tuple[list[Contest], Candidates, int]:
+    """A contest for each octave of the trial, its finalists, and their window."""
+    contests, (views, rivals, reduction) = [], octave_trial(case.photo, judges.layer.estimator)
     # The photo's own grey picks the regions, so the truth travels in place of its light.
     grey, light = (
         octaves(case.photo._replace(light=plane))[0].photo.light
@@ -152,43 +148,44 @@ def _searched(
         kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
         errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
         unseen = octave > 1 and bool(errors[:, 1].exp().mean() < 1.5 * ERROR_FLOOR)
-        probed = probe(photo.under(*gammas), kernels[:, None])
+        probed = judges.probe(photo.repeat_per_gamma(*gammas), kernels[:, None])
         contests.append(_contest(case, probed, errors, gammas, unseen))
     finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
-    size, watched = window_for(float(span), case.photo), solver._replace(callback=callback)
-    return contests, search_window(case.photo, size, watched, scorer, finalists)
+    return contests, finalists, window_for(float(span), case.photo)
 
 
-def _wrong(case: _Case, true: Tensor, dice: random.Random) -> Tensor:
+def _wrong(case: _Case, true: Tensor, rng: random.Random) -> Tensor:
     """The scene's own period, a kernel that is cut, too wide or half undone, or any other."""
-    size, sort = true.shape[-1], dice.randrange(7 if true.max() < 1 else 4)
-    reach = torch.tensor([dice.uniform(0.1, 0.8) * size])
+    size, sort = true.shape[-1], rng.randrange(7 if true.max() < 1 else 4)
+    reach = torch.tensor([rng.uniform(0.1, 0.8) * size])
     if sort == 0:
         gradients = case.photo.grey.diff(dim=-1)[..., 1:, :] + case.photo.grey.diff(dim=-2)[..., 1:]
-        echoes = from_spectrum(power(to_spectrum(gradients)) + 0j, gradients.shape[-2:])[0].cpu()
+        echoes = from_spectrum(as_spectrum(power(to_spectrum(gradients))), gradients.shape[-2:])[
+            0
+        ].cpu()
         lags = offsets(size, true).long()
         wrong = echoes[:, lags % echoes.shape[1]][..., lags % echoes.shape[2]].relu() ** 2
     elif sort == 1:
-        wrong = shake_kernels(1, size, seed=dice.getrandbits(62))[0]
+        wrong = shake_kernels(1, size, seed=rng.getrandbits(62))[0]
     elif sort == 2:
-        wrong = line_kernels(reach, torch.tensor([dice.uniform(0, math.pi)]), size)[0]
+        wrong = line_kernels(reach, torch.tensor([rng.uniform(0, math.pi)]), size)[0]
     elif sort == 3:
         wrong = disc_kernels(reach / 3, size)[0]
     elif sort == 4:
-        wrong = true * (offsets(size, true) * dice.choice((-1, 1)) < dice.uniform(0, size / 6))
+        wrong = true * (offsets(size, true) * rng.choice((-1, 1)) < rng.uniform(0, size / 6))
     elif sort == 5:
-        wrong = zoom(true, dice.choice((0.6, 0.8, 1.25, 1.6)), size)
+        wrong = zoom(true, rng.choice((0.6, 0.8, 1.25, 1.6)), size)
     else:
-        wrong = true.lerp(identity_like(true), dice.uniform(0.1, 0.7))
-    return damaged(normalise(wrong), dice.uniform(0, 1.5), dice)
+        wrong = true.lerp(identity_like(true), rng.uniform(0.1, 0.7))
+    return damaged(normalise(wrong), rng.uniform(0, 1.5), rng)
 
 
 def _case(
-    kind: str, photos: list[Path], side: int, judges: Judges, dice: random.Random, size: int = 0
+    kind: str, photos: list[Path], side: int, judges: Judges, rng: random.Random, size: int = 0
 ) -> _Case:
-    shot = everyday_shot(kind, photos, side, f"scorer/{dice.getrandbits(62)}", size)
+    shot = everyday_shot(kind, photos, side, f"scorer/{rng.getrandbits(62)}", size)
     shot = shot.to(next(judges.layer.scorer.buffers()).device)
-    photo = measure(shot.blurred[None], judges.layer.settings).colourless()
+    photo = preprocess(shot.blurred[None], judges.layer.settings).colourless()
     sharp = (shot.sharp[None] - photo.black) / photo.span
     grey, light = luma(sharp), luma(to_light(sharp, CAMERA_GAMMA))
     return _Case(photo, photo._replace(image=grey, grey=grey, light=light), shot)
@@ -199,10 +196,10 @@ def _finished(
 ) -> Iterator[Contest]:
     """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
     errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
-    photo = case.photo.under(*gammas)
-    yield _contest(case, probe(photo, fields), errors, gammas)._replace(finished=True)
+    photo = case.photo.repeat_per_gamma(*gammas)
+    yield _contest(case, judges.probe(photo, fields), errors, gammas)._replace(finished=True)
     if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
-        halved = probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
+        halved = judges.probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
         errors = avg_pool2d(errors.exp(), 2, ceil_mode=True).log()
         yield _contest(case, halved, errors, gammas)._replace(finished=True)
 
@@ -215,11 +212,13 @@ def _contest(
     return Contest(kept, errors.cpu(), right, case.still or unseen, finished=False)
 
 
-def _cropped(photo: Measurement, shape: list[int]) -> Measurement:
+def _cropped(photo: PreprocessedImage, shape: list[int]) -> PreprocessedImage:
     return photo.each_plane(lambda plane: plane[..., : shape[0], : shape[1]])
 
 
-def _reduced(photo: Measurement, truth: Measurement, factor: int) -> tuple[Measurement, ...]:
+def _reduced(
+    photo: PreprocessedImage, truth: PreprocessedImage, factor: int
+) -> tuple[PreprocessedImage, ...]:
     """A lamp is still white in a smaller copy."""
     surplus = (factor**2 - 1) * (truth.grey > 0.98) * (truth.grey > photo.grey + 0.02)
     truth = truth._replace(grey=truth.grey + surplus, light=truth.light + surplus)
@@ -228,19 +227,17 @@ def _reduced(photo: Measurement, truth: Measurement, factor: int) -> tuple[Measu
 
 def _errors(
     deconvolver: torch.nn.Module,
-    photo: Measurement,
-    truth: Measurement,
+    photo: PreprocessedImage,
+    truth: PreprocessedImage,
     fields: Tensor,
     gammas: list[float],
 ) -> Tensor:
     """(rivals, 2, rows, columns): the blocks' log errors, restored and as they were."""
-    photo, truth = photo.under(*gammas), truth.under(*gammas)
+    photo, truth = photo.repeat_per_gamma(*gammas), truth.repeat_per_gamma(*gammas)
     assert photo.gamma is not None
-    assert isinstance(deconvolver, Deconvolver)
     sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
     photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.black + 1)
-    given = Preprocessed(blurred, None, deconvolver.settings, photo)
-    restored = call_part(deconvolver, Deconvolver, given, fields).clamp(0, 1)
+    restored = deconvolver(blurred, fields, preprocessed=photo._replace(source=blurred)).clamp(0, 1)
     errors, reach = [], max(_REACH, fields.shape[-1] // 8)
     for image in (restored, blurred):
         moved, target = align(image, sharp, reach + 1, reach)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss, softplus
 
-from ...nn._scorer import ScoringNetwork
-from ...solvers.scoring.probe import BLOCK, Probe
-from ...solvers.scoring.verdict import Verdict, overall
+from ...photo.scoring.network import Scorer
+from ...photo.scoring.probe import BLOCK, Probe
+from ...photo.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
 from ..simulation.scenes import normal
 from .calibration import HARM, HOPELESS, calibrate, verdicts, winners
@@ -30,7 +30,7 @@ _JITTER = 0.15
 
 
 def fit_scorer(
-    scorer: ScoringNetwork,
+    scorer: Scorer,
     contests: list[Contest],
     held: list[Contest],
     steps: int,
@@ -42,10 +42,9 @@ def fit_scorer(
     Each round starts by mining the contests that the scorer still gets wrong. In the end,
     `share` of the change is kept.
     """
-    dice, learning = random.Random(0), dict(scorer.named_parameters())
-    learning.pop("margins").requires_grad_(False)
+    rng, learning = random.Random(0), dict(scorer.named_parameters())
     start = {name: value.detach().clone() for name, value in learning.items()}
-    optimisers = optimisers_for(learning, lambda name: name not in _OUTPUTS)
+    optimisers = optimisers_for(scorer, for_adam=_OUTPUTS)
     ends = {steps * (index + 1) // _ROUNDS for index in range(_ROUNDS)}
     chances = [1.0] * len(contests)
     alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
@@ -55,14 +54,14 @@ def fit_scorer(
 
     def batch(side: int) -> list[Contest]:
         """Small crops of many scenes teach more than a few whole ones."""
-        shape = _shape(dice.choice(contests), side)
+        shape = _shape(rng.choice(contests), side)
         own, count = alike[side, *shape], _BLOCKS_A_BATCH // math.prod(shape)
-        drawn = dice.choices(own, [chances[i] for i in own], k=min(max(count, 2), _MOST_A_BATCH))
-        turns = dice.randrange(4)
-        return [_varied(contests[index], shape, turns, dice) for index in drawn]
+        drawn = rng.choices(own, [chances[i] for i in own], k=min(max(count, 2), _MOST_A_BATCH))
+        turns = rng.randrange(4)
+        return [_varied(contests[index], shape, turns, rng) for index in drawn]
 
     for step in range(1, steps + 1):
-        sides = dice.choices(_LARGEST_SIDES, k=_BATCHES_A_STEP)
+        sides = rng.choices(_LARGEST_SIDES, k=_BATCHES_A_STEP)
         losses = [_loss(*_judged(scorer, *batch(side))) for side in sides]
         descend(torch.stack(losses).mean(), optimisers, rate, step / (steps + 1))
         if step == steps:
@@ -73,7 +72,7 @@ def fit_scorer(
         yield step, calibrate(scorer, held) if step in ends else None
 
 
-def _mistaken(scorer: ScoringNetwork, contests: list[Contest]) -> Tensor:
+def _mistaken(scorer: Scorer, contests: list[Contest]) -> Tensor:
     won = winners(scorer, contests)
     return torch.stack([each.most.relu() - each.gain(each.evidence > 0) > _MISTAKE for each in won])
 
@@ -85,13 +84,13 @@ def _shape(contest: Contest, largest: int) -> tuple[int, ...]:
     return min(len(contest.errors), _RIVALS), *sides
 
 
-def _varied(contest: Contest, shape: tuple[int, ...], turns: int, dice: random.Random) -> Contest:
+def _varied(contest: Contest, shape: tuple[int, ...], turns: int, rng: random.Random) -> Contest:
     """A few of the rivals, cropped, turned and mirrored."""
     count, rows, columns = shape
-    rivals, mirrored = dice.sample(range(len(contest.errors)), count), [-1] * dice.randrange(2)
+    rivals, mirrored = rng.sample(range(len(contest.errors)), count), [-1] * rng.randrange(2)
     planes, measures, traits, cues = contest.probe
     top, left = (
-        dice.randint(0, length // BLOCK - side)
+        rng.randint(0, length // BLOCK - side)
         for length, side in zip(planes.shape[-2:], (rows, columns))
     )
 
@@ -101,14 +100,14 @@ def _varied(contest: Contest, shape: tuple[int, ...], turns: int, dice: random.R
 
     def jittered(x: Tensor) -> Tensor:
         """Every crop has the whole scene's numbers, by which it would be learned by heart."""
-        return x[rivals] + _JITTER * normal(dice, x.shape[1])
+        return x[rivals] + _JITTER * normal(rng, x.shape[1])
 
     probed = Probe(cut(planes, BLOCK), cut(measures), jittered(traits), jittered(cues))
     errors, right_curve = cut(contest.errors), contest.right_curve[rivals]
     return contest._replace(probe=probed, errors=errors, right_curve=right_curve)
 
 
-def _judged(scorer: ScoringNetwork, *contests: Contest) -> tuple[Verdict, Verdict]:
+def _judged(scorer: Scorer, *contests: Contest) -> tuple[Verdict, Verdict]:
     """With the odds that the rivals deserve."""
     verdict, true = verdicts(scorer, *contests)
     right_curve = torch.stack([each.right_curve for each in contests], 1).to(true.odds)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import torch
 
 from ..._atomic import write_atomically
-from ..._presets import preset_weights
 from ..._weights import encode_weights, read_weights
-from ...nn import PMPDeblur, load_weights, save_weights
-from ...nn._scorer import ScoringNetwork
-from ...solvers.scoring.probe import Probe
+from ...networks.layers import initialise
+from ...nn import PMPDeblur, load_weights
+from ...nn._storage import describe
+from ...photo.scoring.network import Scorer
+from ...photo.scoring.probe import Probe
+from ...presets import freeze, preset_weights
 from .._loop import Recipe, held_out, train
 from .._resume import resume_path
 from .examples import Contest, Judges, draw_contests
@@ -23,7 +25,7 @@ Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
 
 
-class Workshop(NamedTuple):
+class RebuildConfig(NamedTuple):
     photos: list[Path]
     folder: Path  # for the stages' files
     first: Path | None  # weights to start from
@@ -52,12 +54,15 @@ class Workshop(NamedTuple):
                 layer.load_state_dict(own, strict=False)
         return layer
 
-    def scorer(self, learnable: bool = False) -> ScoringNetwork:
+    def scorer(self, learnable: bool = False) -> Scorer:
         arrays = preset_weights("scorer") if self.shipped else {}
         if self.file("scorer").exists():
             arrays = read_weights(self.file("scorer"))[0]
-        trained = {name: torch.tensor(array) for name, array in arrays.items()}
-        return ScoringNetwork(trained, learnable).to(self.device)
+        initialise(scorer := Scorer())
+        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=bool(arrays))
+        if not learnable:
+            freeze(scorer)
+        return scorer.to(self.device)
 
 
 class Training(NamedTuple):
@@ -70,15 +75,17 @@ class Training(NamedTuple):
     layer: dict[str, Any]
     share: float = 1  # of its change to trained weights that is kept
 
-    def run(self, name: str, shop: Workshop) -> Steps:
-        output = shop.file(name)
+    def run(self, name: str, config: RebuildConfig) -> Steps:
+        output = config.file(name)
         if output.exists() and not resume_path(output).exists():
             return
         options: dict[str, Any] = {"learnable": True} | self.layer
-        layer = shop.layer(next(iter(self.parts)), self.kernel_size, **options)
-        size = max(round(128 * min(shop.effort, 1)), 1)
-        recipe = Recipe(steps=shop.steps(self), validation_size=size, keep_last=True, **self.recipe)
-        for progress in train(layer, shop.photos, output, recipe, shop.device):
+        layer = config.layer(next(iter(self.parts)), self.kernel_size, **options)
+        size = max(round(128 * min(config.effort, 1)), 1)
+        recipe = Recipe(
+            steps=config.steps(self), validation_size=size, keep_last=True, **self.recipe
+        )
+        for progress in train(layer, config.photos, output, recipe, config.device):
             yield progress.step, progress.score and str(progress.score)
 
 
@@ -87,13 +94,15 @@ class Gathering(NamedTuple):
 
     steps: int
 
-    def run(self, name: str, shop: Workshop) -> Steps:
-        layer, quick = (shop.layer(preset).to(shop.device).eval() for preset in ("default", "fast"))
-        layer.scorer = shop.scorer()
-        judges, photos = Judges(layer, quick.deconvolver), held_out(shop.photos)  # type: ignore[arg-type]
-        (shop.folder / name).mkdir(exist_ok=True)
-        for seed in range(max(shop.steps(self), 2)):
-            path = shop.folder / name / f"{seed}.pt"
+    def run(self, name: str, config: RebuildConfig) -> Steps:
+        layer, quick = (
+            config.layer(preset).to(config.device).eval() for preset in ("default", "fast")
+        )
+        layer.scorer = config.scorer()
+        judges, photos = Judges(layer, quick.deconvolver), held_out(config.photos)  # type: ignore[arg-type]
+        (config.folder / name).mkdir(exist_ok=True)
+        for seed in range(max(config.steps(self), 2)):
+            path = config.folder / name / f"{seed}.pt"
             if not path.exists():
                 contests = draw_contests(seed, photos[seed % _HELD_EVERY == 0], judges)
                 buffer = io.BytesIO()
@@ -109,21 +118,21 @@ class Fitting(NamedTuple):
     rate: float
     share: float  # of its change to a trained scorer that is kept
 
-    def run(self, name: str, shop: Workshop) -> Steps:
-        if shop.file(name).exists():
+    def run(self, name: str, config: RebuildConfig) -> Steps:
+        if config.file(name).exists():
             return
         sets: tuple[list[Contest], ...] = [], []
-        for path in sorted(shop.folder.glob("contests/*.pt")):
+        for path in sorted(config.folder.glob("contests/*.pt")):
             stored = torch.load(path, weights_only=True, mmap=True)
             own = sets[int(path.stem) % _HELD_EVERY == 0]
             own.extend(Contest(Probe(*probe), *rest) for probe, *rest in stored)
         if not all(sets):
-            raise ValueError(f"{shop.folder}: holds too few contests; run --stage contests first")
-        scorer = shop.scorer(learnable=True)
-        steps, share = shop.steps(self), self.share if shop.shipped else 1
+            raise ValueError(f"{config.folder}: holds too few contests; run --stage contests first")
+        scorer = config.scorer(learnable=True)
+        steps, share = config.steps(self), self.share if config.shipped else 1
         yield from fit_scorer(scorer, sets[0], sets[1], steps, self.rate, share)
         arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
-        write_atomically(shop.file(name), encode_weights(arrays, {}))
+        write_atomically(config.file(name), encode_weights(arrays, {}))
 
 
 _SHAKES = ("day",) * 4 + ("night", "night", "linear", "linear", "pattern", "print", "bare", "focus")
@@ -161,7 +170,7 @@ _ONE_RUN = {
 # Not the gains of refinement: they learn to smooth the kernel, which real shakes do not bear.
 _SCHEDULE = "estimator.schedule"
 _ONE_START = {"starts": 1, "deconvolution": "tv"}
-_BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.network")
+_BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.kernel_step")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
     # The mean of a kernel network or scorer before and after a run is steadier than either.
@@ -183,8 +192,10 @@ FORMER_STAGES = {
 }
 
 
-def assemble(shop: Workshop, output: Path) -> None:
+def assemble(config: RebuildConfig, output: Path) -> None:
     """Write the presets' weights and the scorer's, as the package ships them."""
     for preset in ("default", "fast"):
-        save_weights(shop.layer(preset), output / f"{preset}.safetensors")
-    write_atomically(output / "scorer.safetensors", shop.file("scorer").read_bytes())
+        layer = config.layer(preset)
+        state = {k: v.numpy() for k, v in layer.state_dict().items() if not k.startswith("scorer.")}
+        write_atomically(output / f"{preset}.safetensors", encode_weights(state, describe(layer)))
+    write_atomically(output / "scorer.safetensors", config.file("scorer").read_bytes())

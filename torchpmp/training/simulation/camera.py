@@ -23,10 +23,10 @@ class ToneCurve(NamedTuple):
     shoulder: float = 0.0  # highlights roll off, to a slope at white of 1 / (1 + shoulder)
 
     @classmethod
-    def random(cls, dice: random.Random) -> "ToneCurve":
-        contrast = dice.uniform(0, 0.5) if dice.random() < 0.4 else 0
-        shoulder = dice.uniform(0, 1.5) if dice.random() < 0.3 else 0
-        return cls(dice.uniform(1.9, 2.5), dice.uniform(0.01, 0.06), contrast, shoulder)
+    def random(cls, rng: random.Random) -> "ToneCurve":
+        contrast = rng.uniform(0, 0.5) if rng.random() < 0.4 else 0
+        shoulder = rng.uniform(0, 1.5) if rng.random() < 0.3 else 0
+        return cls(rng.uniform(1.9, 2.5), rng.uniform(0.01, 0.06), contrast, shoulder)
 
     def to_light(self, values: Tensor) -> Tensor:
         """The light behind `values`, contrast aside."""
@@ -44,23 +44,23 @@ class ToneCurve(NamedTuple):
 
 
 def expose(
-    light: Tensor, curve: ToneCurve, noise: float, dice: random.Random, plain: bool = False
+    light: Tensor, curve: ToneCurve, noise: float, rng: random.Random, plain: bool = False
 ) -> Tensor:
     """Stored values whose noise is about `noise` at the scene's typical brightness.
 
     `plain` data more often has the white and even noise that a program adds.
     """
-    grain = normal(dice, *light.shape)
-    if dice.random() < 0.2:  # a grey sensor
+    grain = normal(rng, *light.shape)
+    if rng.random() < 0.2:  # a grey sensor
         grain = grain[:1].expand_as(grain)
-    if dice.random() < (0.2 if plain else 0.45):  # demosaicing spreads it over neighbours
-        grain = soften(grain, dice.uniform(0.4, 1.1))
+    if rng.random() < (0.2 if plain else 0.45):  # demosaicing spreads it over neighbours
+        grain = soften(grain, rng.uniform(0.4, 1.1))
         grain = grain / grain.std()
-    if dice.random() < (0.65 if plain else 0.25):  # the same at every brightness
+    if rng.random() < (0.65 if plain else 0.25):  # the same at every brightness
         return curve.to_values(light) + noise * grain
     typical = light.clamp(0, 1).sqrt().mean().square() + 1e-3
     slope = typical ** (1 / curve.gamma - 1) / curve.gamma
-    read = dice.uniform(0.02, 0.3) * typical
+    read = rng.uniform(0.02, 0.3) * typical
     shot = ((light.clamp(0, 2) + read) / (typical + read)).sqrt()
     return curve.to_values(light + noise / slope * shot * grain)
 
@@ -89,10 +89,10 @@ class Processing(NamedTuple):
         return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
 
 
-def random_processing(noise: float, dice: random.Random) -> Processing:
-    denoising = dice.uniform(0.8, 1.8), dice.uniform(0.3, 2) * noise * (dice.random() < 0.5)
-    sharpening = dice.uniform(0.7, 1.5), dice.uniform(0.1, 0.8) * (dice.random() < 0.35)
-    return Processing(denoising, sharpening, dice.randint(75, 98), dice.choice((0, 2, 2)))
+def random_processing(noise: float, rng: random.Random) -> Processing:
+    denoising = rng.uniform(0.8, 1.8), rng.uniform(0.3, 2) * noise * (rng.random() < 0.5)
+    sharpening = rng.uniform(0.7, 1.5), rng.uniform(0.1, 0.8) * (rng.random() < 0.35)
+    return Processing(denoising, sharpening, rng.randint(75, 98), rng.choice((0, 2, 2)))
 
 
 def quantise(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ...functional._resampling import offsets, soften, zoom
 from .scenes import normal
 
 
-def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:
+def damaged(kernel: Tensor, severity: float, rng: random.Random) -> Tensor:
     """A (1, n, n) kernel that is uneven, too wide or thin, hazy, branched, cut or out of scale.
 
     A severity of 0 changes nothing, and 1 is about the worst estimate that still helps.
@@ -19,49 +19,49 @@ def damaged(kernel: Tensor, severity: float, dice: random.Random) -> Tensor:
     size = kernel.shape[-1]
 
     def some(most: float) -> float:
-        return severity * most * dice.random()
+        return severity * most * rng.random()
 
     def field(sigma: float) -> Tensor:
-        values = soften(normal(dice, 1, size, size), sigma)
+        values = soften(normal(rng, 1, size, size), sigma)
         return values / values.std()
 
     # A real shake turns the camera, so its size differs from place to place.
-    kernel = normalise(zoom(kernel, 1 + dice.choice((-1, 1)) * some(0.15) * dice.random(), size))
-    if dice.random() < 0.3:
-        kernel = torch.lerp(kernel, _arm(kernel, dice), some(0.2))
-    if dice.random() < 0.3:
-        kernel = _cut_short(kernel, some(0.2), dice)
-    if dice.random() < 0.6:
+    kernel = normalise(zoom(kernel, 1 + rng.choice((-1, 1)) * some(0.15) * rng.random(), size))
+    if rng.random() < 0.3:
+        kernel = torch.lerp(kernel, _arm(kernel, rng), some(0.2))
+    if rng.random() < 0.3:
+        kernel = _cut_short(kernel, some(0.2), rng)
+    if rng.random() < 0.6:
         kernel = soften(kernel, 0.2 + some(0.6))
     else:
         kernel = normalise(kernel ** (1 + some(0.5)))
-    uneven = some(0.6) * field(dice.uniform(1, 4)) + some(0.3) * field(0.3)
-    haze = normalise(soften(kernel, dice.uniform(1, size / 4 + 1)) * (1.5 * field(0.8)).exp())
-    kernel = torch.lerp(normalise(kernel * uneven.exp()), haze, some(0.3) * dice.random())
+    uneven = some(0.6) * field(rng.uniform(1, 4)) + some(0.3) * field(0.3)
+    haze = normalise(soften(kernel, rng.uniform(1, size / 4 + 1)) * (1.5 * field(0.8)).exp())
+    kernel = torch.lerp(normalise(kernel * uneven.exp()), haze, some(0.3) * rng.random())
     return drop_faint_taps(kernel, some(0.08))
 
 
-def _arm(kernel: Tensor, dice: random.Random) -> Tensor:
+def _arm(kernel: Tensor, rng: random.Random) -> Tensor:
     """A stroke that leaves the path, as a scene's strongest edge draws one."""
     size = kernel.shape[-1]
-    (tap,) = dice.choices(range(size**2), kernel.flatten().tolist())
-    along, across = _axes(kernel, dice, *(place - size // 2 for place in divmod(tap, size)))
-    fading = (1 - along / (dice.uniform(0.15, 0.6) * size)).relu() * (along >= 0)
+    (tap,) = rng.choices(range(size**2), kernel.flatten().tolist())
+    along, across = _axes(kernel, rng, *(place - size // 2 for place in divmod(tap, size)))
+    fading = (1 - along / (rng.uniform(0.15, 0.6) * size)).relu() * (along >= 0)
     return normalise(fading * (-across.square()).exp().expand_as(kernel))
 
 
-def _cut_short(kernel: Tensor, mass: float, dice: random.Random) -> Tensor:
+def _cut_short(kernel: Tensor, mass: float, rng: random.Random) -> Tensor:
     """Without this much `mass` at one end."""
-    order = _axes(kernel, dice)[0].flatten().argsort()
+    order = _axes(kernel, rng)[0].flatten().argsort()
     kept = kernel.flatten()[order].cumsum(0) > mass
     return normalise(kernel * kept[order.argsort()].view_as(kernel))
 
 
 def _axes(
-    kernel: Tensor, dice: random.Random, row: int = 0, column: int = 0
+    kernel: Tensor, rng: random.Random, row: int = 0, column: int = 0
 ) -> tuple[Tensor, Tensor]:
     """Each tap's distance from a point, along a random direction and across it."""
-    places, angle = offsets(kernel.shape[-1], kernel), dice.uniform(0, math.tau)
+    places, angle = offsets(kernel.shape[-1], kernel), rng.uniform(0, math.tau)
     down, right, sine, cosine = (
         places[:, None] - row,
         places - column,

@@ -21,25 +21,25 @@ from .shake import hand_shake
 Scene = Callable[[Tensor, random.Random], Tensor]
 
 
-def _as_it_is(photo: Tensor, dice: random.Random) -> Tensor:
-    return painted(photo, dice) if dice.random() < 0.15 else photo
+def _as_it_is(photo: Tensor, rng: random.Random) -> Tensor:
+    return painted(photo, rng) if rng.random() < 0.15 else photo
 
 
-def _drawn(photo: Tensor, dice: random.Random) -> Tensor:
-    return drawn(photo.shape[-1], dice)
+def _drawn(photo: Tensor, rng: random.Random) -> Tensor:
+    return drawn(photo.shape[-1], rng)
 
 
-def _bare(photo: Tensor, dice: random.Random) -> Tensor:
-    return look_alikes.soft(photo, dice).lerp(photo, dice.uniform(0.15, 0.5))
+def _bare(photo: Tensor, rng: random.Random) -> Tensor:
+    return look_alikes.soft(photo, rng).lerp(photo, rng.uniform(0.15, 0.5))
 
 
-def _pixel_for_pixel(photo: Tensor, dice: random.Random) -> Tensor:
+def _pixel_for_pixel(photo: Tensor, rng: random.Random) -> Tensor:
     """A sensor of many megapixels resolves more than its lens does."""
-    return look_alikes.coarsened(photo, log_uniform(dice, 1.3, 3.5))
+    return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 3.5))
 
 
-def _mellow_pattern(photo: Tensor, dice: random.Random) -> Tensor:
-    return soften(look_alikes.pattern(photo, dice), log_uniform(dice, 0.3, 1.8))
+def _mellow_pattern(photo: Tensor, rng: random.Random) -> Tensor:
+    return soften(look_alikes.pattern(photo, rng), log_uniform(rng, 0.3, 1.8))
 
 
 class Kind(NamedTuple):
@@ -83,39 +83,39 @@ KINDS = {
 
 def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: int = 0) -> Shot:
     """A picture of one kind. `size` fixes the blur's window, which is otherwise drawn."""
-    kind, dice = KINDS[name], random.Random(f"{name}/{seed}")
-    side = dice.randint(*kind.side) if kind.side and not size else side
-    height = round(side / dice.uniform(2.6, 4)) if name == "plate" and not size else side
-    mild = dice.choice((5, 5, 7, 7, 9, 11))
-    drawn_size = max(int(side * log_uniform(dice, *kind.length)), mild) | 1
+    kind, rng = KINDS[name], random.Random(f"{name}/{seed}")
+    side = rng.randint(*kind.side) if kind.side and not size else side
+    height = round(side / rng.uniform(2.6, 4)) if name == "plate" and not size else side
+    mild = rng.choice((5, 5, 7, 7, 9, 11))
+    drawn_size = max(int(side * log_uniform(rng, *kind.length)), mild) | 1
     window = size or drawn_size
     size = min(window, drawn_size) if name == "mild" else window
 
-    scene = photographed(dice.choice(photos), side + size - 1, dice)
-    scene = dice.choice(kind.scenes)(scene, dice)
+    scene = photographed(rng.choice(photos), side + size - 1, rng)
+    scene = rng.choice(kind.scenes)(scene, rng)
     if name == "plate":
-        scene = look_alikes.plate(scene, int(min(height, side / 3) * dice.uniform(0.7, 1)), dice)
-    from_camera = dice.random() < kind.camera
-    curve = ToneCurve.random(dice) if from_camera else ToneCurve()
-    light = lit(scene, curve, kind.lamps, dice)
+        scene = look_alikes.plate(scene, int(min(height, side / 3) * rng.uniform(0.7, 1)), rng)
+    from_camera = rng.random() < kind.camera
+    curve = ToneCurve.random(rng) if from_camera else ToneCurve()
+    light = lit(scene, curve, kind.lamps, rng)
     # The sharp frame has the lens's softness too, so that is never to be undone.
-    light = soften(light, dice.uniform(0.1, 1.1 if dice.random() < 0.3 else 0.6))
-    summed, shaken, kernel = _blurred(light, kind, size, dice)
+    light = soften(light, rng.uniform(0.1, 1.1 if rng.random() < 0.3 else 0.6))
+    summed, shaken, kernel = _blurred(light, kind, size, rng)
 
     rim, top = size // 2, size // 2 + (side - height) // 2
     light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
-    noise = log_uniform(dice, 0.001, 0.05 if dice.random() < 0.2 else 0.016)
+    noise = log_uniform(rng, 0.001, 0.05 if rng.random() < 0.2 else 0.016)
     blurred, sharp = (
-        expose(summed, curve, noise, dice, plain=not from_camera),
+        expose(summed, curve, noise, rng, plain=not from_camera),
         curve.to_values(light),
     )
-    if dice.random() < (0.75 if from_camera else 0.08):
-        processing = random_processing(noise, dice)
+    if rng.random() < (0.75 if from_camera else 0.08):
+        processing = random_processing(noise, rng)
         blurred, sharp = processing.develop(blurred), processing.sharpen(sharp).clamp(0, 1)
     blurred = quantise(blurred) / 255
     sharp = blurred.lerp(sharp, shaken)
     if name == "framed":
-        blurred, sharp = _on_a_screen(torch.stack((blurred, sharp)), dice)
+        blurred, sharp = _on_a_screen(torch.stack((blurred, sharp)), rng)
     gamma = torch.full((1, 1, 1), CAMERA_GAMMA if from_camera else 1.0)
     return Shot(blurred, sharp, fit_window(kernel, window, window), gamma)
 
@@ -136,33 +136,33 @@ class EverydayPhotos(NamedTuple):
         return everyday_shot(kind, self.paths, self.size, seed, self.kernel_size)
 
 
-def _blurred(light: Tensor, kind: Kind, size: int, dice: random.Random) -> tuple[Tensor, ...]:
+def _blurred(light: Tensor, kind: Kind, size: int, rng: random.Random) -> tuple[Tensor, ...]:
     """The light that the sensor sums, where that is to be undone, and the central kernel."""
-    roll = log_uniform(dice, *kind.roll) if kind.roll else 0
-    field = hand_shake(size, roll or dice.choice((0, 0, 0, 0.12)), dice, least_reach=0.5)
+    roll = log_uniform(rng, *kind.roll) if kind.roll else 0
+    field = hand_shake(size, roll or rng.choice((0, 0, 0, 0.12)), rng, least_reach=0.5)
     if kind.blur == "defocus":
-        radius = min(log_uniform(dice, 1.5, 10), size / 2 - 0.5)
+        radius = min(log_uniform(rng, 1.5, 10), size / 2 - 0.5)
         field = disc_kernels(torch.tensor([radius]), size)
     if kind.blur == "seeing":
-        field = gaussian_kernel(min(dice.uniform(1, 3), size / 6), size, light)[None, None]
+        field = gaussian_kernel(min(rng.uniform(1, 3), size / 6), size, light)[None, None]
     kernel, everywhere = central_kernel(field[None])[0], torch.ones_like(light[:1])
     if kind.blur == "none":
         return light, 0 * everywhere, identity_like(kernel)
     if kind.blur == "part":
-        return *unshaken(light, kernel, dice), identity_like(kernel)
+        return *unshaken(light, kernel, rng), identity_like(kernel)
     summed = blur_by_field(light[None], field[None])[0]
     if kind.blur == "subject":
-        part = (80 * (clouds(light.shape[-1], 2, dice) + dice.uniform(-0.2, 0.4))).sigmoid()
+        part = (80 * (clouds(light.shape[-1], 2, rng) + rng.uniform(-0.2, 0.4))).sigmoid()
         return light.lerp(summed, part), (4 * part).clamp_max(1), kernel
     return summed, everywhere, kernel
 
 
-def _on_a_screen(pair: Tensor, dice: random.Random) -> Tensor:
+def _on_a_screen(pair: Tensor, rng: random.Random) -> Tensor:
     height, width = pair.shape[-2:]
-    screens = look_alikes.screen(height, width, dice).repeat(2, 1, 1, 1)
+    screens = look_alikes.screen(height, width, rng).repeat(2, 1, 1, 1)
     rows, columns = (
-        slice(int(length * dice.uniform(0.02, most)), int(length * (1 - dice.uniform(0.02, most))))
-        for length, most in zip((height, width), dice.sample((0.1, 0.3), 2))
+        slice(int(length * rng.uniform(0.02, most)), int(length * (1 - rng.uniform(0.02, most))))
+        for length, most in zip((height, width), rng.sample((0.1, 0.3), 2))
     )
     screens[..., rows, columns] = pair[..., rows, columns]
     return screens

@@ -106,63 +106,63 @@ class ShakenPhotos(Dataset[Pair]):
 
     def shot(self, index: int) -> Shot:
         """The item, and also its gamma: 1, or 2.2 for a camera's curve."""
-        dice = random.Random(f"{self.seed}/{range(self.length)[index]}")
-        curve = ToneCurve.random(dice) if dice.random() < self.gamma else ToneCurve()
-        light = self._light(curve, dice)
-        roll = dice.uniform(0.1, 0.6) * (dice.random() < self.roll)
-        field = hand_shake(self.kernel_size, roll, dice)
+        rng = random.Random(f"{self.seed}/{range(self.length)[index]}")
+        curve = ToneCurve.random(rng) if rng.random() < self.gamma else ToneCurve()
+        light = self._light(curve, rng)
+        roll = rng.uniform(0.1, 0.6) * (rng.random() < self.roll)
+        field = hand_shake(self.kernel_size, roll, rng)
         kernel, shaken = central_kernel(field[None])[0], torch.ones_like(light[:1])
-        if dice.random() < self.still:
-            summed, shaken = unshaken(light, kernel, dice)
+        if rng.random() < self.still:
+            summed, shaken = unshaken(light, kernel, rng)
             kernel = identity_like(kernel)
         else:
             summed = blur_by_field(light[None], field[None])[0]
 
         rim = self.kernel_size // 2
         light, summed, shaken = (x[:, rim:-rim, rim:-rim] for x in (light, summed, shaken))
-        noise = log_uniform(dice, *self.noise)
-        blurred = expose(summed, curve, noise, dice)
-        if dice.random() < self.jpeg:
-            blurred = random_processing(noise, dice).develop(blurred)
+        noise = log_uniform(rng, *self.noise)
+        blurred = expose(summed, curve, noise, rng)
+        if rng.random() < self.jpeg:
+            blurred = random_processing(noise, rng).develop(blurred)
         blurred = quantise(blurred) / 255
         gamma = torch.full((1, 1, 1), 1.0 if curve.gamma == 1 else CAMERA_GAMMA)
         return Shot(blurred, blurred.lerp(curve.to_values(light), shaken), kernel, gamma)
 
-    def _light(self, curve: ToneCurve, dice: random.Random) -> Tensor:
+    def _light(self, curve: ToneCurve, rng: random.Random) -> Tensor:
         """The scene in linear light, as the lens shows it."""
         side = self.size + self.kernel_size - 1
-        if dice.random() < self.drawn:
-            scene = drawn(side, dice)
+        if rng.random() < self.drawn:
+            scene = drawn(side, rng)
         else:
-            scene = photographed(dice.choice(self.paths), side, dice)
-            if dice.random() < 2 * self.drawn:
-                scene = painted(scene, dice)
-        return soften(lit(scene, curve, self.clipping, dice), dice.uniform(0.1, 0.75))
+            scene = photographed(rng.choice(self.paths), side, rng)
+            if rng.random() < 2 * self.drawn:
+                scene = painted(scene, rng)
+        return soften(lit(scene, curve, self.clipping, rng), rng.uniform(0.1, 0.75))
 
 
-def lit(scene: Tensor, curve: ToneCurve, clipping: float, dice: random.Random) -> Tensor:
+def lit(scene: Tensor, curve: ToneCurve, clipping: float, rng: random.Random) -> Tensor:
     """A scene as linear light. With the chance `clipping`, some of it is far above white."""
-    dim = dice.random() < 0.25
-    exposure = dice.uniform(0.25, 0.7) if dim else min(dice.uniform(0.75, 1.15), 1)
-    if dice.random() >= clipping:
+    dim = rng.random() < 0.25
+    exposure = rng.uniform(0.25, 0.7) if dim else min(rng.uniform(0.75, 1.15), 1)
+    if rng.random() >= clipping:
         return curve.to_light(scene * exposure)
-    brightest = (scene - scene[:, ::3, ::3].quantile(1 - log_uniform(dice, 0.005, 0.2))).relu()
-    boost = log_uniform(dice, 1, 15) * brightest / (brightest.max() + 0.05)
-    if dice.random() < 0.35:  # overexposed by day
+    brightest = (scene - scene[:, ::3, ::3].quantile(1 - log_uniform(rng, 0.005, 0.2))).relu()
+    boost = log_uniform(rng, 1, 15) * brightest / (brightest.max() + 0.05)
+    if rng.random() < 0.35:  # overexposed by day
         return curve.to_light(scene) + boost
-    night = curve.to_light(scene ** dice.uniform(1, 2) * dice.uniform(0.3, 0.8))
-    glow = lamps(scene.shape[-1], dice) / (3 if curve.gamma == 1 else 1)
-    return night + glow + boost * (dice.random() < 0.5)
+    night = curve.to_light(scene ** rng.uniform(1, 2) * rng.uniform(0.3, 0.8))
+    glow = lamps(scene.shape[-1], rng) / (3 if curve.gamma == 1 else 1)
+    return night + glow + boost * (rng.random() < 0.5)
 
 
-def unshaken(light: Tensor, kernel: Tensor, dice: random.Random) -> tuple[Tensor, Tensor]:
+def unshaken(light: Tensor, kernel: Tensor, rng: random.Random) -> tuple[Tensor, Tensor]:
     """The light that a steady camera sums, and where a subject moved in it."""
-    kind, nowhere = dice.random(), torch.zeros_like(light[:1])
-    part = (30 * (clouds(light.shape[-1], 3, dice) - dice.uniform(-0.6, 0.6))).sigmoid()
+    kind, nowhere = rng.random(), torch.zeros_like(light[:1])
+    part = (30 * (clouds(light.shape[-1], 3, rng) - rng.uniform(-0.6, 0.6))).sigmoid()
     if kind < 0.35:
         return light, nowhere
     if kind < 0.7:
-        disc = disc_kernels(torch.tensor([dice.uniform(1.5, 9.5)]), 21)[0, 0]
+        disc = disc_kernels(torch.tensor([rng.uniform(1.5, 9.5)]), 21)[0, 0]
         return light.lerp(convolve(light, disc), part), nowhere
     part = convolve(part, kernel).clamp(0, 1)
     return light.lerp(convolve(light, kernel), part), (4 * part).clamp_max(1)

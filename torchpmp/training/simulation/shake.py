@@ -30,27 +30,27 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     return _traces(path, size, _uniform(generator, 0.3, 0.6, count, 1, 1, 1))[:, None]
 
 
-def hand_shake(size: int, roll: float, dice: random.Random, least_reach: float = 0.14) -> Tensor:
+def hand_shake(size: int, roll: float, rng: random.Random, least_reach: float = 0.14) -> Tensor:
     """A (rows, columns, size, size) field: a shake that lingers in places, at times a soft one.
 
     A `roll` of one moves the sides as far as the shift moves the centre.
     """
-    generator = torch.Generator().manual_seed(dice.getrandbits(62))
+    generator = torch.Generator().manual_seed(rng.getrandbits(62))
     path, other = _paths(2, size, generator, least_reach)
     times = torch.linspace(0, math.pi, _PATH_POINTS)
-    dwell = (normal(dice, 6, 1) * (torch.arange(1, 7)[:, None] * times).cos()).sum(0)
-    dwell = (dice.uniform(0, 0.8) * dwell).softmax(0)
+    dwell = (normal(rng, 6, 1) * (torch.arange(1, 7)[:, None] * times).cos()).sum(0)
+    dwell = (rng.uniform(0, 0.8) * dwell).softmax(0)
     cells = 1 if roll == 0 else 2 if roll < 0.15 else 5 if roll < 1 else 9
     # A roll moves each place at right angles to its line from the centre.
     places = (2 * torch.arange(cells) + 1) / cells - 1
     down, right = (axis.reshape(-1, 1) for axis in torch.meshgrid(places, places, indexing="ij"))
-    angle = roll * torch.lerp(other[0], path[dice.randrange(2)], dice.random())
+    angle = roll * torch.lerp(other[0], path[rng.randrange(2)], rng.random())
     paths = path + torch.stack((right * angle, -down * angle), 1)
     paths = paths - (paths * dwell).sum(-1, keepdim=True)
     paths = paths * (max(size // 2 - 1, 0.7) / paths.abs().max()).clamp_max(1)
-    kernels = _traces(paths, size, dice.uniform(0.3, 0.6), dwell)
-    if dice.random() < 0.2:
-        kernels = soften(kernels, dice.uniform(0.4, 1 + size / 80))
+    kernels = _traces(paths, size, rng.uniform(0.3, 0.6), dwell)
+    if rng.random() < 0.2:
+        kernels = soften(kernels, rng.uniform(0.4, 1 + size / 80))
     return normalise(kernels * (kernels > 1e-4 * kernels.max())).view(cells, cells, size, size)
 
 

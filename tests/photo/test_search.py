@@ -1,0 +1,87 @@
+"""The call with no options is one search over a whole batch."""
+
+from collections import Counter
+
+import pytest
+import torch
+from scipy import ndimage
+from skimage import data
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpmp
+from tests.scenes import gain, photo, shaken
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.counts[operation.overloadpacket.__name__] += 1
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """A long shake, a sharp photo, and two short shakes."""
+    a, b, c = (shaken(128, size, seed)[0] for size, seed in ((23, 5), (7, 5), (7, 6)))
+    return torch.cat((b, photo(512)[..., 320:448, 64:192], a, c)).double()
+
+
+def test_more_images_cost_no_more_operations_or_read_backs(mixed, device, monkeypatch):
+    layer, totals, reads = torchpmp.PMPDeblur("auto", "fast", group_pixels=2**23).to(device), [], []
+    tolist = torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda x: reads.append(len(x)) or tolist(x))
+    for copies in (1, 3):
+        with Operations() as operations:
+            layer(mixed.repeat(copies, 1, 1, 1).to(device))
+        totals.append(operations.counts.total())
+        assert not operations.counts["_local_scalar_dense"]
+    assert totals[1] < 1.01 * totals[0]
+    assert reads == [4, 4, 12, 12]
+
+
+@pytest.mark.parametrize("size", ["auto", 15])
+def test_a_batch_that_is_split_for_memory_gives_the_same(mixed, device, size):
+    whole, apart = (
+        torchpmp.deblur(mixed.to(device), size, "fast", group_pixels=n) for n in (2**23, 1)
+    )
+    torch.testing.assert_close((*apart, vars(apart)), (*whole, vars(whole)))
+    assert whole.confidence.any()
+    assert size != "auto" or whole.already_sharp.tolist() == [False, True, False, False]
+
+
+def test_a_plainly_sharp_photo_leaves_before_any_deconvolution(device):
+    layer, calls, sharp = torchpmp.PMPDeblur("auto").to(device), [], photo(512).to(device)
+    layer.deconvolver.register_forward_hook(lambda *_: calls.append(1))
+    result = layer.deblur(sharp)
+    assert (calls, result.kernel.shape[-1], result.expected_gain.item()) == ([], 1, 0)
+    assert torch.equal(result.image, sharp)
+
+
+def unshaken():
+    soft = ndimage.gaussian_filter(torch.randn(256, 256, generator=torch.manual_seed(1)), (7, 3))
+    return {
+        "bricks": torch.from_numpy(data.brick()) / 255,
+        "vapour": (0.5 + 0.15 * torch.from_numpy(soft / soft.std())).clamp(0, 1),
+        "enlarged": torch.nn.functional.interpolate(photo(80), (256, 256), mode="bicubic"),
+        "flat": torch.full((3, 96, 96), 0.4),
+    }
+
+
+@pytest.mark.parametrize("name", ["bricks", "vapour", "enlarged", "flat"])
+def test_what_was_not_shaken_comes_back_as_it_was(device, name):
+    image = unshaken()[name].mul(255).round().div(255).to(device)
+    result = torchpmp.deblur(image)
+    assert torch.equal(result.image, image)
+    assert result.confidence == 0
+
+
+def test_the_expected_gain_is_near_the_real_one(device):
+    for size, noise in ((7, 0.03), (21, 0.003)):
+        blurred, sharp, _ = shaken(192, size, noise=noise, name="camera", device=device)
+        result = torchpmp.deblur(blurred)
+        assert result.expected_gain.item() == pytest.approx(
+            gain(result.image, blurred, sharp), abs=2.5
+        )

@@ -1,0 +1,31 @@
+"""The threshold t from which a gradient of the latent image counts as an edge."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._differences import inner_differences
+from ._thresholds import squared_magnitude
+
+_RELAXATION = 0.81
+_SMALLEST_THRESHOLD = 1e-10
+
+
+def first_edge_threshold(image: Tensor, count: float, temperature: float = 0) -> Tensor:
+    """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
+    gradients = inner_differences(image if temperature else image.detach())
+    horizontal, vertical = gradients.detach().flatten(-2).unbind(-2)
+    bins = (torch.atan2(vertical, horizontal) / (math.pi / 4)).floor() % 4
+    orientations = torch.arange(4, device=image.device)[:, None]
+    strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)
+    weakest_kept = strengths.topk(min(max(round(count), 1), strengths.shape[-1])).values[..., -1]
+    return weakest_kept.amin(1).clamp_min(_SMALLEST_THRESHOLD).view(-1, 1, 1, 1, 1)
+
+
+def lowered_threshold(image: Tensor, threshold: Tensor, gain: Tensor) -> Tensor:
+    """t, lowered until some gradients reach t times `gain`."""
+    strength = squared_magnitude(inner_differences(image.detach()))
+    strongest = strength.amax((-2, -1), keepdim=True).clamp_min(_SMALLEST_THRESHOLD)
+    shortfall = (strongest / (threshold * gain.detach())).log() / math.log(_RELAXATION)
+    return threshold * _RELAXATION ** shortfall.ceil().relu()

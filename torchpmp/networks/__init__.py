@@ -1,0 +1,1 @@
+"""The small networks inside the steps. Untrained, each returns zero."""

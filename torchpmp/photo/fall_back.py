@@ -1,0 +1,37 @@
+"""The fall-back as a module: it keeps the input wherever the scorer expects no gain."""
+
+import torch
+from torch import Tensor, nn
+
+from ..functional._strips import in_strips
+from .scoring.assessment import Assessment
+
+_PACE = 240  # so that tens of steps at Adam's usual rate can overrule the scorer
+_MOST_TRUST = 30
+
+
+class FallBack(nn.Module):
+    """`trust` is a learned bias, which can only restore more blocks than the scorer would."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.trust = nn.Parameter(torch.zeros(()))
+
+    def forward(
+        self, blurred: Tensor, restored: Tensor, assessment: Assessment
+    ) -> tuple[Tensor, Tensor]:
+        """The blend, and the blocks that it takes from the deconvolution."""
+        trust = _MOST_TRUST * (self.trust.to(blurred) * _PACE / _MOST_TRUST).tanh()
+        shares = assessment.shares(trust)
+        weights = assessment.spread(shares, blurred)
+
+        def blend(blurred: Tensor, restored: Tensor, weights: Tensor) -> Tensor:
+            blurred = blurred.where(blurred.isfinite(), restored)
+            image = blurred.lerp(restored, weights.detach())
+            if not weights.requires_grad:
+                return image
+            # Failures have most to teach, so the fall-back hides none of their gradient.
+            hidden = restored + weights * (restored - blurred).detach()
+            return image.detach() + (hidden - hidden.detach())
+
+        return in_strips(blend, blurred, restored, weights), shares.detach()

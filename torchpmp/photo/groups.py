@@ -1,0 +1,76 @@
+"""A batch in groups, whose memory is bounded."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._settings import Settings
+from ..solvers.preprocessed import PreprocessedImage
+
+Key = TypeVar("Key", bound=Hashable)
+
+_CPU_PIXELS = 2**18  # more would leave the cache
+_OTHER_PIXELS = 2**22
+_BYTES_A_PIXEL = 2000  # about twice what the search needs
+
+
+def group_size(like: Tensor, settings: Settings) -> int:
+    """How many images of this size are solved at once."""
+    pixels = settings.group_pixels
+    if pixels == "auto" and like.is_cuda and torch.cuda.is_available():
+        pixels = torch.cuda.get_device_properties(like.device).total_memory // _BYTES_A_PIXEL
+    elif pixels == "auto":
+        pixels = _CPU_PIXELS if like.is_cpu else _OTHER_PIXELS
+    return max(int(pixels) // like.shape[-2:].numel(), 1)
+
+
+def in_groups(
+    function: Callable[..., Sequence[Tensor]], settings: Settings, *batches: Any
+) -> Sequence[Tensor]:
+    """The tensors that `function` gives for each group, joined. The first batch sets the size."""
+    like = batches[0].grey if isinstance(batches[0], PreprocessedImage) else batches[0]
+    count, size = like.shape[0], group_size(like, settings)
+    if torch.compiler.is_exporting() or count <= size:
+        return function(*batches)
+    size = math.ceil(count / math.ceil(count / size))  # so that the last is not left small
+    results, joined = list[Sequence[Tensor]](), list[Tensor]()
+    for first in range(0, count, size):
+        members = slice(first, first + size)
+        parts = function(*(_picked(batch, members) for batch in batches))
+        if results or (not joined and any(part.requires_grad for part in parts)):
+            results.append(parts)
+            continue
+        # Without gradients the results go straight to their places, and are not held twice.
+        joined = joined or [part.new_empty(count, *part.shape[1:]) for part in parts]
+        for whole, part in zip(joined, parts):
+            whole[members] = part
+    return joined or [torch.cat(parts) for parts in zip(*results)]
+
+
+def groups(
+    keys: Sequence[Key], photo: PreprocessedImage, settings: Settings
+) -> Iterator[tuple[Key, list[int]]]:
+    """The images that share each key, in groups."""
+    members, size = defaultdict(list), group_size(photo.grey, settings)
+    for index, key in enumerate(keys):
+        members[key].append(index)
+    for key, indices in members.items():
+        yield from ((key, indices[first : first + size]) for first in range(0, len(indices), size))
+
+
+def in_order(parts: Sequence[Tensor], members: Sequence[Any]) -> Tensor:
+    """The results of `groups`, as one batch in the images' order."""
+    if len(parts) == 1:
+        return parts[0]
+    indices = [index for group in members for index in group]
+    return torch.cat(list(parts))[sorted(range(len(indices)), key=indices.__getitem__)]
+
+
+def _picked(batch: Any, members: slice) -> Any:
+    if isinstance(batch, PreprocessedImage):
+        return batch.pick(members)
+    return None if batch is None else batch[members]

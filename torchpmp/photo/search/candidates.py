@@ -1,0 +1,120 @@
+"""The table of candidates, and the three things done to it: advance, score and prune."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...functional._kernels import centre, rescaled
+from ...solvers.estimation import BlindSolver, Estimate
+from ...solvers.preprocessed import CURVES, Members, PreprocessedImage, picked
+from ...solvers.pyramid import Level
+from ..scoring.assessment import take
+from ..scoring.network import Scorer
+from ..scoring.probe import SMALLEST_SIDE, probe
+
+
+class Candidates(NamedTuple):
+    """Every field starts with the axes (rivals, views). The rivals in a column compete.
+
+    A view is what its candidates see: a region of one image, at some octave.
+    """
+
+    image: Tensor  # its index in the batch
+    octave: Tensor  # the image's pixels to one of the view's
+    scale: Tensor  # the kernel's taps to one of the image's pixels
+    gamma: Tensor  # of the tone curve
+    kernel: Tensor  # (1, n, n), where n is the window
+    gain: Tensor  # the expected fall in the logarithm of the error
+    sharpness: Tensor  # positive if, by this candidate's probe, nothing is blurred
+    score: Tensor  # by which the rivals are ranked
+    origin: Tensor  # its row in the table in which it began
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Candidates":
+        return Candidates(*map(change, self))
+
+    def columns(self, views: Members) -> "Candidates":
+        return self.each(lambda part: picked(part.transpose(0, 1), views).transpose(0, 1))
+
+    def row(self, index: Tensor) -> "Candidates":
+        """One rival of each column."""
+        return self.each(lambda part: take(part, index)[None])
+
+    def at(self, level: Level) -> "Candidates":
+        """With the kernels resampled for a level of their view."""
+        scale = level.scale / self.octave
+        factors = (scale / self.scale).reshape(-1, 1, 1, 1)
+        kernel = rescaled(self.kernel.flatten(0, 1), factors, level.kernel_size)
+        return self._replace(scale=scale, kernel=kernel.unflatten(0, scale.shape))
+
+
+def together(tables: Sequence[Candidates], axis: int = 0) -> Candidates:
+    if len(tables) == 1:
+        return tables[0]
+    return Candidates(*(torch.cat(parts, axis) for parts in zip(*tables)))
+
+
+def advance(
+    views: PreprocessedImage,
+    candidates: Candidates,
+    levels: list[Level],
+    solver: BlindSolver,
+    record: list[Estimate] | None = None,
+) -> Candidates:
+    """Run Algorithm 2 on every candidate, through `levels`. `record` gets each estimate."""
+    if not levels:
+        return candidates
+    photo, members = _under_their_curves(views, candidates)
+    start = candidates.at(levels[0]).kernel.flatten(0, 1)
+    for estimate in solver.coarse_to_fine(photo, start, levels, members):
+        if record is not None:
+            record.append(estimate)
+    scale = levels[-1].scale / candidates.octave
+    return candidates._replace(kernel=estimate.kernel.unflatten(0, scale.shape), scale=scale)
+
+
+@torch.no_grad()
+def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> Candidates:
+    """With what the scorer expects of each. The views must be at the kernels' scale."""
+    if min(views.grey.shape[-2:]) < SMALLEST_SIDE:
+        return candidates
+    photo, members = _under_their_curves(views, candidates)
+    photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
+    kernels = centre(candidates.kernel.flatten(0, 1), 0)
+    verdict = scorer(probe(scorer.solver, photo, kernels[:, None]), views.grey.shape[0])
+    sharpness = verdict.sharpness - verdict.margins.no_blur
+    return candidates._replace(gain=verdict.gain(), sharpness=sharpness, score=verdict.lead())
+
+
+def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:
+    """The best of each column, or its best under each tone curve."""
+    if len(candidates.score) == 1:
+        return candidates
+    scores = [candidates.score]
+    if each_curve:
+        scores = [
+            scores[0].where((candidates.gamma > 1) == (gamma > 1), -torch.inf) for gamma in CURVES
+        ]
+    return together([candidates.row(score.argmax(0)) for score in scores])
+
+
+def best_views(candidates: Candidates, images: int) -> Candidates:
+    """For each image, the column whose best candidate promises most."""
+    winners = prune(candidates)
+    own = winners.image == torch.arange(images, device=winners.image.device)[:, None]
+    best = winners.gain.nan_to_num(-99).where(own, -torch.inf).argmax(1)
+    return candidates.each(lambda part: part.index_select(1, best))
+
+
+def _under_their_curves(
+    views: PreprocessedImage, candidates: Candidates
+) -> tuple[PreprocessedImage, Tensor | None]:
+    """A batch of photos, and each candidate's index in it unless that is its own."""
+    rivals, count = candidates.gamma.shape
+    if rivals == 1:
+        return views._replace(gamma=candidates.gamma.reshape(-1, 1, 1, 1)), None
+    members = torch.arange(count, device=views.grey.device).expand(rivals, -1)
+    if views.gamma is None:
+        members = members + count * (candidates.gamma != CURVES[0])
+    return views.with_each_curve(), members.flatten()

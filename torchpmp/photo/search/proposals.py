@@ -1,0 +1,74 @@
+"""Where candidates come from. A run that goes astray does so early, and others seldom follow it."""
+
+import torch
+from torch import Tensor
+
+from ..._settings import Settings
+from ...functional._kernels import identity_like
+from ...functional._resampling import gaussian_kernel
+from ...solvers.preprocessed import CURVES, PreprocessedImage
+from ...solvers.pyramid import Level
+from ..scoring.probe import SMALLEST_SIDE
+from ..spectrum import parametric_kernel
+from ..trails import trail_kernel
+from .candidates import Candidates, together
+from .views import Views
+
+
+def starts(views: Views, level: Level, settings: Settings) -> Candidates:
+    """The paper's pair of taps, then ever narrower blobs, under each tone curve.
+
+    A kernel adapts to a wrong curve and then hides it, so each curve has its own.
+    """
+    size, like = level.kernel_size, views.photo.grey
+    pair = like.new_zeros(size, size)
+    pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
+    blobs = [gaussian_kernel(size / start**2, size, like) for start in range(1, settings.starts)]
+    curves = tone_curves(views.photo)
+    return together([proposed(views, taps, level.scale, curves) for taps in (pair, *blobs)])
+
+
+def direct_proposals(views: Views, level: Level, settings: Settings) -> list[Candidates]:
+    """Kernels that are read off the photo: a lamp's trail, and a line, disc or Gaussian."""
+    photo, found, curves = views.photo, [], tone_curves(views.photo)
+    if settings.light_trails:
+        trail = trail_kernel(photo, int(level.kernel_size / level.scale) | 1)
+        found.append(proposed(views, trail, 1, curves))
+    factor = max(int(1 / level.scale + 0.01), 1)
+    small = photo.reduced(factor)._replace(gamma=curves[-1])
+    if settings.parametric_kernels and min(small.grey.shape[-2:]) >= SMALLEST_SIDE:
+        shape = parametric_kernel(small, int(level.kernel_size / level.scale / factor + 0.01) | 1)
+        found.append(proposed(views, shape, 1 / factor, curves[-1]))
+    return found
+
+
+def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
+    """One more rival for each image, which leaves it as it is.
+
+    It outscores the finalists if the image's finest view shows no blur and no view promises a
+    gain. A coarse view looks sharp after a short shake too, so it cannot say more.
+    """
+    like, images = finalists.each(lambda part: part[:1]), finalists.image.shape[1]
+    sharpness, promising = winners.sharpness[:, -images:], finalists.gain.amax(0, True) > 0
+    return like._replace(
+        kernel=identity_like(like.kernel),
+        gain=torch.zeros_like(sharpness),
+        sharpness=sharpness,
+        score=torch.full_like(sharpness, torch.inf).where((sharpness > 0) & ~promising, -torch.inf),
+    )
+
+
+def proposed(views: Views, kernel: Tensor, scale: float, gamma: Tensor | None) -> Candidates:
+    """In each view, a rival for each curve. `scale` is the kernel's taps to one of its pixels."""
+    assert gamma is not None
+    gamma = gamma.reshape(-1, views.image.shape[0])
+    image, octave = views.image.expand_as(gamma), views.octave.expand_as(gamma)
+    kernel = kernel.expand(*gamma.shape, 1, -1, -1)
+    return Candidates(image, octave, scale / octave, gamma, kernel, *[0 * octave] * 4)
+
+
+def tone_curves(photo: PreprocessedImage) -> Tensor:
+    """(curves, B, 1, 1, 1): those that each photo may have."""
+    if photo.gamma is not None:
+        return photo.gamma[None]
+    return torch.stack([torch.full_like(photo.noise, gamma) for gamma in CURVES])

@@ -1,0 +1,206 @@
+"""Blind kernel estimation: Algorithms 1 to 3 of the paper, from coarse to fine."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._settings import Settings
+from ..functional import differences
+from ..functional._borders import crop_like
+from ..functional._constants import per_shape
+from ..functional._edges import first_edge_threshold, lowered_threshold
+from ..functional._image_step import ImageEquations
+from ..functional._kernels import centre, rescaled, thinned
+from ..steps import Context
+from .deconvolution import DeconvolutionSolver, plain_steps
+from .observation import observe
+from .preprocessed import PreprocessedImage
+from .pyramid import MAX_PENALTY, Alternation, Level, growing, pyramid
+from .schedule import Schedule, Weights
+from .unrolling import call_step, recomputed
+
+_PRIOR_PENALTIES = (0.125, 2.0, 8.0)  # ρ of Algorithm 3: start, growth and limit
+_TV_STEPS = 4
+
+
+class Estimate(NamedTuple):
+    """The state after an alternation, at its level's resolution."""
+
+    scale: float
+    kernel: Tensor
+    latent: Tensor
+
+
+class BlindSolver(nn.Module):
+    """The loops of the estimator, over the steps and schedules that are assigned to it."""
+
+    settings: Settings
+    schedule: Schedule
+    refinement_schedule: Schedule
+    pixel_prior: nn.Module
+    gradient_prior: nn.Module
+    image_step: nn.Module
+    edges: nn.Module
+    kernel_step: nn.Module
+    kernel_prior: nn.Module
+    tv_solver: DeconvolutionSolver  # finds the latent image of a refinement
+    scorer: Any  # for a search among several runs of these loops
+
+    def wants_gradients(self, *inputs: Tensor) -> bool:
+        tensors = chain(inputs, self.parameters(), self.buffers())
+        return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+
+    def plan(self, kernel_size: int, like: Tensor, **changes: Any) -> list[Level]:
+        """The pyramid for images `like` this one, perhaps with some settings changed.
+
+        Unless thresholds are always relaxed, they are so only in training.
+        """
+        if not (self.settings.always_relaxed or (self.training and self.wants_gradients(like))):
+            changes["temperature"] = 0
+        settings = replace(self.settings, **changes) if changes else self.settings
+        return pyramid(kernel_size, settings, self.schedule, self.refinement_schedule, like)
+
+    def coarse_to_fine(
+        self, photo: PreprocessedImage, kernel: Tensor, levels: list[Level], members: Tensor | None
+    ) -> Iterator[Estimate]:
+        """Algorithm 2 at each level. `members` gives each kernel's photo, if some have several."""
+        settings, scale = self.settings, levels[0].scale
+        paper_threshold = self._edge_threshold_of_the_paper(photo, levels[0], members)
+        for level in levels:
+            kernel, scale = rescaled(kernel, level.scale / scale, level.kernel_size), level.scale
+            context, threshold = observe(photo, kernel, level, settings, members), paper_threshold
+            for index, alternation in enumerate(level.alternations):
+                kernel = kernel.detach() if alternation.truncated else kernel
+                given = context._replace(alternation=index), alternation, kernel, threshold
+                kernel, latent, threshold = recomputed(
+                    self._alternate, *given, enabled=settings.checkpoint
+                )
+                if index == len(level.alternations) - 1:
+                    kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
+                    exactly = scale == 1 and level.margin is not None
+                    kernel = centre(kernel, level.margin, exactly)
+                yield Estimate(scale, kernel, latent)
+
+    def _alternate(
+        self, context: Context, alternation: Alternation, kernel: Tensor, threshold: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A new kernel, the latent image that it was fitted to, and the level's edge threshold."""
+        context = _at_alternation(context, alternation, kernel)
+        if context.refining:
+            latent = self._total_variation_image(context)
+        else:
+            contexts = _at_each_step(context)
+            thresholding = self.settings.latent_solver == "thresholding"
+            latent = (self._algorithm_1 if thresholding else self._algorithm_3)(contexts)
+            threshold = self._edge_threshold(latent, threshold, context)
+            scaled = {"edge_threshold": threshold * context.weights["edge_threshold"]}
+            context = contexts[-1]._replace(weights=context.weights | scaled)
+        edges = call_step(self.edges, latent, context, context.blurred_gradients)
+        kernel = call_step(self.kernel_step, edges, context, kernel)  # (19)
+        kernel = call_step(self.kernel_prior, kernel, context, kernel)
+        return kernel, crop_like(latent, context.data.image), threshold
+
+    def _algorithm_1(self, contexts: list[Context]) -> Tensor:
+        latent = contexts[0].blurred
+        for context in contexts:
+            latent = self._prior(latent, context)  # (12) to (14)
+            gradients = differences(latent)
+            gradients = call_step(self.gradient_prior, gradients, context, gradients)  # (16)
+            latent = call_step(self.image_step, gradients, context, latent)  # (18)
+        return latent
+
+    def _algorithm_3(self, contexts: list[Context]) -> Tensor:
+        """The prior's pixels enter the image step as a penalty.
+
+        The inner loop takes turns between those pixels and the rest, and converges to the minimum
+        of equation 26. Stopped after one turn, it is the approximation of equation 29.
+        """
+        latent = contexts[0].blurred
+        for rho in growing(*_PRIOR_PENALTIES):
+            target = self._prior(latent, contexts[0])  # Pᵀ(Z), (23)
+            pinned = target != latent
+            for context in contexts:
+                if context.step % self.settings.inner_steps == 0:
+                    gradients = differences(latent)
+                    gradients = call_step(
+                        self.gradient_prior, gradients, context, gradients
+                    )  # (24)
+                anchored = context._replace(anchor=target.where(pinned, latent), rho=rho)  # (27)
+                latent = call_step(self.image_step, gradients, anchored, latent)  # (28)
+        return latent
+
+    def _prior(self, latent: Tensor, context: Context) -> Tensor:
+        latent = call_step(self.pixel_prior, latent, context, latent)
+        return latent.clamp(*context.data.bounds) if self.settings.clip_latent else latent
+
+    def _total_variation_image(self, context: Context) -> Tensor:
+        """A kernel fitted to the L0 image absorbs the detail that this image leaves out."""
+        more = {name: context.weights[name] for name in ("pixel_penalty", "relaxation")}
+        steps = plain_steps(context.mu, context.weights["penalty"], _TV_STEPS, **more)
+        return self.tv_solver.admm(context._replace(clipped=context.data.clipped), steps)
+
+    def _edge_threshold(self, latent: Tensor, threshold: Tensor | None, context: Context) -> Tensor:
+        image = crop_like(latent, context.data.image)
+        if threshold is None:
+            count = self.settings.edge_count * context.kernel.shape[-1]
+            return first_edge_threshold(image, count, context.temperature)
+        if self.settings.balance_edges:
+            return threshold
+        # The paper's threshold comes from another image, and may let nothing pass.
+        return lowered_threshold(image, threshold, context.weights["edge_threshold"])
+
+    def _edge_threshold_of_the_paper(
+        self, photo: PreprocessedImage, level: Level, members: Tensor | None
+    ) -> Tensor | None:
+        if self.settings.balance_edges:
+            return None
+        scale, size = level.coarsest
+        coarsest = level._replace(scale=scale, kernel_size=size)
+        image = observe(photo, photo.noise, coarsest, self.settings, members).data.image
+        return first_edge_threshold(image, self.settings.edge_count * size, level.temperature)
+
+
+def _at_alternation(context: Context, alternation: Alternation, kernel: Tensor) -> Context:
+    weights, noise = alternation.weights, context.noise
+    if alternation.refining:
+        mu = torch.addcmul(weights["tv_weight"], weights["noise_weight"], noise)
+    else:  # an edge must cost more than a grain of noise can pay
+        mu = torch.addcmul(weights["gradient_weight"], weights["noise_rejection"], noise * noise)
+    return context._replace(
+        kernel=kernel,
+        mu=mu,
+        lambda_=weights.get("minima_threshold"),
+        gamma=weights["kernel_weight"],
+        remaining=alternation.remaining,
+        refining=alternation.refining,
+        weights=weights | {"flags": _flags(alternation.refining, context.level == 0, kernel)},
+        equations=ImageEquations.of(context.data.spectrum, kernel, context.blurred.shape[-2:]),
+    )
+
+
+def per_step_weights(weights: Weights, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """μ, β and λ of an alternation, each with a first axis for the steps of its latent image."""
+
+    def each(value: Tensor, name: str) -> Tensor:
+        gains = weights.get(f"{name}_gains")
+        if gains is None:
+            return value.expand(len(weights["penalty"]), *value.shape)
+        return value * gains.view(-1, *[1] * value.ndim)
+
+    beta = each(mu, "penalty") * weights["penalty"].view(-1, *[1] * mu.ndim)
+    lambda_ = each(weights["minima_threshold"], "minima_threshold")
+    return each(mu, "gradient_weight"), beta.clamp_max(MAX_PENALTY), lambda_
+
+
+def _at_each_step(context: Context) -> list[Context]:
+    rows = enumerate(zip(*per_step_weights(context.weights, context.mu)))
+    return [context._replace(step=n, mu=mu, beta=beta, lambda_=lam) for n, (mu, beta, lam) in rows]
+
+
+@per_shape
+def _flags(refining: bool, finest: bool, like: Tensor) -> Tensor:
+    return torch.stack([like.new_full((1, 1, 1), flag) for flag in (refining, finest, 1)], 1)

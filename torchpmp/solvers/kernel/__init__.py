@@ -1,1 +1,0 @@
-"""The kernel for a given image."""
