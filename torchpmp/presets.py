@@ -69,6 +69,7 @@ _DEFAULT = Settings(
     fall_back=True,
     temperature=0.3,
     always_relaxed=True,
+    checkpoint=True,
 )
 PRESETS = {
     "paper": Settings(temperature=0.5),

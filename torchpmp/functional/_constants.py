@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._linear import is_transformed
+
 _MOST_BYTES, _MOST_ENTRIES = 2**25, 4096
 _kept: dict[Hashable, tuple[Tensor, int]] = {}  # each with the bytes of all up to it
 
@@ -30,7 +32,7 @@ def per_shape(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
             return entry[0]
         with torch.inference_mode(False):  # a later call may want gradients
             result = function(*arguments)
-        if type(result) is Tensor and torch.func.debug_unwrap(result) is result:
+        if type(result) is Tensor and not is_transformed(result):
             _keep(key, result)
         return result
 

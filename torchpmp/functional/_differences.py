@@ -1,12 +1,12 @@
 """Circular forward differences, their adjoint and their spectrum."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._constants import per_shape
+from ._linear import linear_map
 from ._resampling import positions
 
 
@@ -20,7 +20,7 @@ def differences(image: Tensor) -> Tensor:
         raise ValueError(f"image must be (..., H, W), not {tuple(image.shape)}")
     if torch.compiler.is_compiling():  # a traced program cannot hold writes into slices
         return torch.stack((image.roll(-1, -1) - image, image.roll(-1, -2) - image), -3)
-    return _Differences.apply(image)
+    return linear_map(_differences, _adjoint, image)
 
 
 def differences_adjoint(gradients: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def differences_adjoint(gradients: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         horizontal, vertical = gradients.unbind(-3)
         return horizontal.roll(1, -1) - horizontal + vertical.roll(1, -2) - vertical
-    return _Adjoint.apply(gradients)
+    return linear_map(_adjoint, _differences, gradients)
 
 
 def inner_differences(image: Tensor) -> Tensor:
@@ -52,49 +52,24 @@ def differences_power(height: int, width: int, like: Tensor) -> Tensor:
     return 4 * (rows[:, None] + columns)
 
 
-# Each is the other's backward pass. That frees both to write into slices, which takes half the
-# passes over memory that `roll` does.
+# Writing into slices takes half the passes over memory that `roll` does.
 
 
-class _Linear(torch.autograd.Function):
-    """What `torch.func` needs of a linear map that takes any leading axes."""
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @classmethod
-    def vmap(cls, info: Any, axes: tuple[int], values: Tensor) -> tuple[Tensor, int]:
-        return cls.apply(values.movedim(axes[0], 0)), 0
+def _differences(image: Tensor) -> Tensor:
+    gradients = image.new_empty(*image.shape[:-2], 2, *image.shape[-2:])
+    horizontal, vertical = gradients.unbind(-3)
+    torch.sub(image[..., 1:], image[..., :-1], out=horizontal[..., :-1])
+    torch.sub(image[..., 0], image[..., -1], out=horizontal[..., -1])
+    torch.sub(image[..., 1:, :], image[..., :-1, :], out=vertical[..., :-1, :])
+    torch.sub(image[..., 0, :], image[..., -1, :], out=vertical[..., -1, :])
+    return gradients
 
 
-class _Differences(_Linear):
-    @staticmethod
-    def forward(image: Tensor) -> Tensor:
-        gradients = image.new_empty(*image.shape[:-2], 2, *image.shape[-2:])
-        horizontal, vertical = gradients.unbind(-3)
-        torch.sub(image[..., 1:], image[..., :-1], out=horizontal[..., :-1])
-        torch.sub(image[..., 0], image[..., -1], out=horizontal[..., -1])
-        torch.sub(image[..., 1:, :], image[..., :-1, :], out=vertical[..., :-1, :])
-        torch.sub(image[..., 0, :], image[..., -1, :], out=vertical[..., -1, :])
-        return gradients
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return differences_adjoint(grad)
-
-
-class _Adjoint(_Linear):
-    @staticmethod
-    def forward(gradients: Tensor) -> Tensor:
-        horizontal, vertical = gradients.unbind(-3)
-        image = horizontal.new_empty(horizontal.shape)
-        torch.sub(horizontal[..., :-1], horizontal[..., 1:], out=image[..., 1:])
-        torch.sub(horizontal[..., -1], horizontal[..., 0], out=image[..., 0])
-        image[..., 1:, :].add_(vertical[..., :-1, :])
-        image[..., 0, :].add_(vertical[..., -1, :])
-        return image.sub_(vertical)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return differences(grad)
+def _adjoint(gradients: Tensor) -> Tensor:
+    horizontal, vertical = gradients.unbind(-3)
+    image = horizontal.new_empty(horizontal.shape)
+    torch.sub(horizontal[..., :-1], horizontal[..., 1:], out=image[..., 1:])
+    torch.sub(horizontal[..., -1], horizontal[..., 0], out=image[..., 0])
+    image[..., 1:, :].add_(vertical[..., :-1, :])
+    image[..., 0, :].add_(vertical[..., -1, :])
+    return image.sub_(vertical)

@@ -16,7 +16,8 @@ def first_edge_threshold(image: Tensor, count: float, temperature: float = 0) ->
     """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
     gradients = inner_differences(image if temperature else image.detach())
     horizontal, vertical = gradients.detach().flatten(-2).unbind(-2)
-    bins = (torch.atan2(vertical, horizontal) / (math.pi / 4)).floor() % 4
+    falling, steep = horizontal * vertical < 0, vertical.abs() >= horizontal.abs()
+    bins = 2 * falling + (steep != falling)
     orientations = torch.arange(4, device=image.device)[:, None]
     strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)
     weakest_kept = strengths.topk(min(max(round(count), 1), strengths.shape[-1])).values[..., -1]

@@ -5,10 +5,14 @@ so that the steps compile, export and run on MPS. A *response* has one real valu
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from ._constants import per_shape
+from ._linear import linear_map
 
 
 def kernel_to_transfer(kernel: Tensor, shape: Sequence[int]) -> Tensor:
@@ -59,7 +63,10 @@ def to_spectrum(image: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         return image.new_zeros(*image.shape[:-2], height, 2 * (width // 2 + 1))
     if (height, width) != image.shape[-2:]:  # MPS would pad by a slow route
         image = pad(image, (0, width - image.shape[-1], 0, height - image.shape[-2]))
-    return _as_reals(torch.fft.rfft2(image))
+    if torch.compiler.is_compiling():
+        return _forward(image)
+    # torch's own backward pass would keep the image, and take a complex FFT of twice the size.
+    return linear_map(_forward, partial(_forward_adjoint, width), image)
 
 
 def from_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
@@ -143,6 +150,22 @@ def fast_size(minimum: int) -> int:
 def fast_shape(image: Tensor, margin: Sequence[int]) -> tuple[int, int]:
     """A fast FFT shape with room for `image` and `margin` more rows and columns."""
     return fast_size(image.shape[-2] + margin[0]), fast_size(image.shape[-1] + margin[1])
+
+
+def _forward(image: Tensor) -> Tensor:
+    return _as_reals(torch.fft.rfft2(image))
+
+
+def _forward_adjoint(width: int, spectrum: Tensor) -> Tensor:
+    halved = _as_complex((spectrum * _mirror_weights(width, spectrum)).contiguous())
+    return torch.fft.irfft2(halved, (spectrum.shape[-2], width), norm="forward")
+
+
+@per_shape
+def _mirror_weights(width: int, like: Tensor) -> Tensor:
+    """A half for the columns that the inverse transform counts twice."""
+    columns = torch.arange(width // 2 + 1, device=like.device)
+    return as_factor(1 - 0.5 * ((columns > 0) & (2 * columns < width)).to(like.dtype))
 
 
 def _as_reals(values: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class ImageEquations(NamedTuple):
             denominator = denominator + damping
         if pull is None:
             return self.data / denominator
-        return torch.addcmul(self.data, penalty, to_spectrum(pull)) / denominator
+        return torch.addcmul(self.data, penalty, to_spectrum(pull)).div_(denominator)
 
 
 def image_step(

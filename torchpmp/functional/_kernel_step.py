@@ -43,14 +43,19 @@ class KernelEquations(NamedTuple):
         shape: Sequence[int],
         size: int,
         penalty: Tensor | float,
+        grid: Sequence[int],
     ) -> "KernelEquations":
         """From the spectra of ∇I and ∇B, padded with zeros to `shape` so that no lag wraps."""
         auto, cross = _correlations(latent_spectrum, blurred_spectrum)
         lags = spectrum_to_kernel(auto, shape, (2 * size - 1,) * 2)
-        response = real_part(kernel_to_spectrum(lags, lag_grid(lags))) + penalty
+        response = real_part(kernel_to_spectrum(lags, grid)) + penalty
         return cls(
             lags, penalty, as_factor(response), spectrum_to_kernel(cross, shape, (size, size))
         )
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return (self.response.shape[-2],) * 2
 
     def edge_energy(self) -> Tensor:
         centre = self.target.shape[-1] - 1
@@ -58,7 +63,7 @@ class KernelEquations(NamedTuple):
 
     def filtered(self, taps: Tensor, response: Tensor | None = None) -> Tensor:
         """The left side for these taps, or another filter of them inside their window."""
-        size, grid = taps.shape[-1], lag_grid(self.lags)
+        size, grid = taps.shape[-1], self.grid
         spectrum = (self.response if response is None else response) * to_spectrum(taps, grid)
         return from_spectrum(spectrum, grid)[..., :size, :size]
 
@@ -93,11 +98,13 @@ def kernel_step(
     if equations is None:
         shape = [fast_size(side + size) for side in latent_gradients.shape[-2:]]
         spectra = to_spectrum(latent_gradients, shape), to_spectrum(blurred_gradients, shape)
-        equations = KernelEquations.of(*spectra, shape, size, weight)
+        equations = KernelEquations.of(*spectra, shape, size, weight, lag_grid(size))
     flat = torch.full_like(equations.target, 1 / (size * size))
     if not precondition:
         return conjugate_gradients(equations.filtered, equations.target, flat, steps)
-    inverse = as_factor((smoothed_power(equations.lags) + equations.penalty).reciprocal())
+    inverse = as_factor(
+        (smoothed_power(equations.lags, equations.grid) + equations.penalty).reciprocal()
+    )
     return conjugate_gradients(
         equations.filtered, equations.target, flat, steps, lambda x: equations.filtered(x, inverse)
     )
@@ -119,15 +126,14 @@ def sparse_kernel_step(
     return conjugate_gradients(penalised, equations.target * active, kernel, steps)
 
 
-def lag_grid(lags: Tensor) -> tuple[int, int]:
-    """An FFT shape that holds the 2n − 1 lags between the taps of an n × n kernel."""
-    side = lags.shape[-1]
-    return (fast_size(side),) * 2
+def lag_grid(size: int) -> tuple[int, int]:
+    """An FFT shape that holds every lag between two taps of a kernel."""
+    return (fast_size(2 * size - 1),) * 2
 
 
-def smoothed_power(lags: Tensor) -> Tensor:
+def smoothed_power(lags: Tensor, grid: Sequence[int]) -> Tensor:
     """Bartlett's estimate of a power spectrum, on the `lag_grid`, from an autocorrelation."""
-    return real_part(kernel_to_spectrum(lags * _taper(lags.shape[-1], lags), lag_grid(lags))).relu()
+    return real_part(kernel_to_spectrum(lags * _taper(lags.shape[-1], lags), grid)).relu()
 
 
 def conjugate_gradients(

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, unfold
+from torch.nn.functional import pad
 
 _JUMPS = 3
 
@@ -14,12 +14,16 @@ def label_pieces(present: Tensor) -> Tensor:
     neighbour and shortens the pointers, so the rounds grow with the logarithm of the area,
     where plain flooding would need as many as the longest path. The background gets 0.
     """
-    area = present.shape[-2] * present.shape[-1]
-    numbers = torch.arange(1, area + 1, dtype=torch.float32, device=present.device)
-    numbers = numbers.view(present.shape[-2:]) * present
-    neighbours = pad(unfold(numbers, 3, padding=1) * present.flatten(2), (1, 0)).long()
-    parents = neighbours[:, 4]
-    for _ in range(-(-area.bit_length() // _JUMPS) + 2):
+    height, width = present.shape[-2:]
+    area = height * width
+    numbers = torch.arange(1, area + 1, device=present.device).view(height, width) * present
+    padded = pad(numbers, (1, 1, 1, 1))  # `unfold` would launch once for each item on CUDA
+    around = [padded[..., y : y + height, x : x + width] for y in range(3) for x in range(3)]
+    neighbours = pad((torch.cat(around, 1) * present).flatten(2), (1, 0))
+    parents, rounds = neighbours[:, 4], 2
+    while 2 ** (_JUMPS * (rounds - 2)) <= area:
+        rounds += 1
+    for _ in range(rounds):
         highest = parents.gather(1, neighbours.flatten(1)).view_as(neighbours).amax(1)
         parents = _hooked(parents, highest)
         for _ in range(_JUMPS):

@@ -1,11 +1,26 @@
 """The layers under `torch.compile`: their steps compile, and their loops do not."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeVar
 
 import torch
+from torch import nn
+
+from ..solvers.deconvolution import DeconvolutionSolver
+from ..solvers.estimation import BlindSolver
 
 Result = TypeVar("Result")
+
+_STEPS = (
+    "pixel_prior",
+    "gradient_prior",
+    "image_step",
+    "edges",
+    "kernel_step",
+    "kernel_prior",
+    "data_term",
+)
 
 
 def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -16,3 +31,12 @@ def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
     if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
         function = torch.compiler.disable(function)
     return function(*arguments)
+
+
+class CompilesSteps(nn.Module):
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Compile the steps in place, for all sizes. The arguments are those of `torch.compile`."""
+        solvers = [m for m in self.modules() if isinstance(m, BlindSolver | DeconvolutionSolver)]
+        for solver, name in product(solvers, _STEPS):
+            if hasattr(solver, name):
+                getattr(solver, name).compile(*args, **{"dynamic": True} | kwargs)

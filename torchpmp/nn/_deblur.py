@@ -18,13 +18,13 @@ from ..photo.scoring.assessment import Assessment, assess
 from ..photo.search.fields import fields_for
 from ..presets import Learnable, Options, Parts, PerStep
 from ..solvers.preprocessed import Members, PreprocessedImage, picked
-from ._compiling import eagerly
+from ._compiling import CompilesSteps, eagerly
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
 from ._result import Deblurred
 
 
-class PMPDeblur(Released):
+class PMPDeblur(CompilesSteps, Released):
     """Blind deblurring as a layer: blurred images in, sharp images out.
 
     Args:

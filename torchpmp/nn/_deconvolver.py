@@ -13,10 +13,10 @@ from ..photo.restoration import PhotoSolver
 from ..photo.scoring.assessment import with_tone_curve
 from ..presets import Learnable, Options, Parts, PerStep, shipped_scorer
 from ..solvers.preprocessed import PreprocessedImage
-from ._compiling import eagerly
+from ._compiling import CompilesSteps, eagerly
 
 
-class Deconvolver(ReleasedDeconvolver, PhotoSolver):
+class Deconvolver(CompilesSteps, ReleasedDeconvolver, PhotoSolver):
     """Restores images whose kernels are known. The arguments are those of `PMPDeblur`.
 
     Its steps are `data_term`, `gradient_prior` and `pixel_prior`: see `torchpmp.steps`.

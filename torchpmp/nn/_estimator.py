@@ -14,10 +14,10 @@ from ..photo.search.kernels import alternations_of, search, search_in_groups
 from ..presets import Learnable, Options, Parts, PerStep, shipped_scorer
 from ..solvers.estimation import BlindSolver, Estimate, per_step_weights
 from ..solvers.preprocessed import PreprocessedImage
-from ._compiling import eagerly
+from ._compiling import CompilesSteps, eagerly
 
 
-class KernelEstimator(ReleasedEstimator, BlindSolver):
+class KernelEstimator(CompilesSteps, ReleasedEstimator, BlindSolver):
     """Finds the blur kernel of each image. The arguments are those of `PMPDeblur`.
 
     Its steps are `pixel_prior`, `gradient_prior`, `image_step`, `edges`, `kernel_step` and

@@ -126,6 +126,6 @@ def _options(part: Any) -> dict[str, Any]:
 
 def _arguments(stored: dict[str, Any]) -> dict[str, Any]:
     """A setting that is newer than the file takes its plain value, which is the old behaviour."""
-    preset_settings(stored["preset"])
-    settings = asdict(Settings().override(stored["settings"]))
+    preset = asdict(preset_settings(stored["preset"]))
+    settings = asdict(Settings().override({k: preset[k] for k in _NOT_STORED} | stored["settings"]))
     return {"preset": stored["preset"], "per_step": stored["per_step"], **settings}

@@ -18,7 +18,7 @@ from ..solvers.pyramid import MAX_PENALTY
 from ..solvers.richardson_lucy import deconvolve_saturated
 from ..solvers.ringing import remove_ringing
 from ..solvers.schedule import Schedule, Weights, resized
-from ..solvers.unrolling import recomputed
+from ..solvers.unrolling import Runner, recomputing
 from ..steps import Context
 from .colour import finished, with_colour
 from .reduction import chroma_reduction, working_reduction
@@ -64,16 +64,17 @@ class PhotoSolver(DeconvolutionSolver):
             photo = photo._replace(noise=0 * photo.noise, grain=0 * photo.grain)
         weights = _for_each_step(self.schedule(field), settings.deconvolution_steps)
         traits = _traits(photo, field)  # of the whole photo, so that its tiles agree
+        run = recomputing(self, settings.checkpoint, photo.image, field, traits)
 
         def restore(tile: PreprocessedImage, kernel: Tensor) -> Tensor:
             assert tile.gamma is not None
             if settings.deconvolution == "admm":
                 own_traits = repeated(traits, kernel.shape[0] // field.shape[0])
-                image = self._by_admm(tile, kernel, weights, own_traits, chroma_reduction)
+                image = self._by_admm(tile, kernel, weights, own_traits, chroma_reduction, run)
             elif settings.deconvolution == "tv":
-                image = recomputed(self._by_tv, tile, kernel, weights, enabled=settings.checkpoint)
+                image = run(self._by_tv, tile, kernel, weights)
             else:
-                options = tile.gamma, settings.smoothness, settings.checkpoint
+                options = tile.gamma, settings.smoothness, run
                 image = deconvolve_saturated(tile.image, kernel, *options)
             if not settings.ringing_weight:
                 return image
@@ -84,7 +85,7 @@ class PhotoSolver(DeconvolutionSolver):
                 weights["ringing_weight"][-1],
                 settings.ringing_weight,
             )
-            return recomputed(remove_ringing, *given, enabled=settings.checkpoint)
+            return run(remove_ringing, *given)
 
         return in_tiles(restore, photo, field)
 
@@ -95,15 +96,14 @@ class PhotoSolver(DeconvolutionSolver):
         weights: Weights,
         traits: Tensor,
         reduction: int,
+        run: Runner,
     ) -> Tensor:
         """Detail lives in luma, so chroma gets a few plain steps."""
         gamma, steps = tile.gamma, self._admm_steps(weights, tile.noise, traits)
         assert gamma is not None
         light = to_light(tile.image, gamma)
         grey, seen = luma(light), (tile.valid, tile.white, gamma)
-        sharp = deconvolve_admm(
-            self, grey, kernel, tile.noise, steps, *seen, self.settings.checkpoint
-        )
+        sharp = deconvolve_admm(self, grey, kernel, tile.noise, steps, *seen, run)
         visible = tone_slope(grey, gamma) * tile.valid * (1 - tile.white)
         if light.shape[1] == 1:
             restored = to_values(sharp, gamma)
@@ -112,7 +112,9 @@ class PhotoSolver(DeconvolutionSolver):
                 weights["chroma_weight"][0] / reduction
             )
             plan = plain_steps(mu, 1, _CHROMA_STEPS * reduction), reduction
-            restored = with_colour(self.chroma_solver, tile, light, sharp, kernel, visible, *plan)
+            restored = run(
+                with_colour, self.chroma_solver, tile, light, sharp, kernel, visible, *plan
+            )
         if self.finish is None:
             return restored
         return finished(self.finish, tile, restored, (convolve(sharp, kernel) - grey) * visible)

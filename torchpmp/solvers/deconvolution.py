@@ -14,7 +14,7 @@ from ..functional._photometry import tone_slope
 from ..steps import Context, DataTerm, NonNegative, TotalVariation
 from ..steps._context import per_direction
 from .schedule import Weights
-from .unrolling import call_step, recomputed
+from .unrolling import Runner, call_step, run
 
 THRESHOLD, DATA_PENALTY = 0.05, 0.3  # of an ADMM step, at a gain of one
 
@@ -26,15 +26,13 @@ class DeconvolutionSolver(nn.Module):
     gradient_prior: nn.Module
     pixel_prior: nn.Module
 
-    def admm(self, context: Context, steps: list[Weights], recompute: bool = False) -> Tensor:
+    def admm(self, context: Context, steps: list[Weights], run: Runner = run) -> Tensor:
         """The image, with the margin of `context.blurred`."""
         equations, first = _equations(context), steps[0]
         spectrum = equations.solve(None, first["beta"] * first["data_penalty"])
         splits: dict[str, tuple[Tensor, Tensor]] = {}
         for each in _at_each_step(context._replace(equations=equations), steps):
-            spectrum, splits = recomputed(
-                self._admm_step, spectrum, splits, each, enabled=recompute
-            )
+            spectrum, splits = run(self._admm_step, spectrum, splits, each)
         return from_spectrum(spectrum, context.blurred.shape[-2:])
 
     def _admm_step(
@@ -104,7 +102,7 @@ def deconvolve_admm(
     valid: Tensor | float = 1.0,
     clipped: Tensor | None = None,
     gamma: Tensor | None = None,
-    recompute: bool = False,
+    run: Runner = run,
 ) -> Tensor:
     """The sharp light, from the `valid` pixels of blurred light. Past the borders none was seen.
 
@@ -121,7 +119,7 @@ def deconvolve_admm(
     shape = periodic.shape[-2:]
     clipped = None if clipped is None else pad_to(clipped, shape)
     context = Context(periodic, pad_to(weights, shape), noise, kernel, clipped=clipped)
-    sharp = solver.admm(context._replace(tone_curve=gamma, unit=unit), steps, recompute)
+    sharp = solver.admm(context._replace(tone_curve=gamma, unit=unit), steps, run)
     return crop_like(sharp, blurred) / unit
 
 

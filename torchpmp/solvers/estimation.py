@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +20,7 @@ from .observation import observe
 from .preprocessed import PreprocessedImage
 from .pyramid import MAX_PENALTY, Alternation, Level, growing, pyramid
 from .schedule import Schedule, Weights
-from .unrolling import call_step, recomputed
+from .unrolling import call_step, needs_gradients, recomputing
 
 _PRIOR_PENALTIES = (0.125, 2.0, 8.0)  # ρ of Algorithm 3: start, growth and limit
 _TV_STEPS = 4
@@ -50,16 +49,12 @@ class BlindSolver(nn.Module):
     tv_solver: DeconvolutionSolver  # finds the latent image of a refinement
     scorer: Any  # for a search among several runs of these loops
 
-    def wants_gradients(self, *inputs: Tensor) -> bool:
-        tensors = chain(inputs, self.parameters(), self.buffers())
-        return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-
     def plan(self, kernel_size: int, like: Tensor, **changes: Any) -> list[Level]:
         """The pyramid for images `like` this one, perhaps with some settings changed.
 
         Unless thresholds are always relaxed, they are so only in training.
         """
-        if not (self.settings.always_relaxed or (self.training and self.wants_gradients(like))):
+        if not (self.settings.always_relaxed or (self.training and needs_gradients(self, like))):
             changes["temperature"] = 0
         settings = replace(self.settings, **changes) if changes else self.settings
         return pyramid(kernel_size, settings, self.schedule, self.refinement_schedule, like)
@@ -70,15 +65,14 @@ class BlindSolver(nn.Module):
         """Algorithm 2 at each level. `members` gives each kernel's photo, if some have several."""
         settings, scale = self.settings, levels[0].scale
         paper_threshold = self._edge_threshold_of_the_paper(photo, levels[0], members)
+        run = recomputing(self, settings.checkpoint, photo.linear(), kernel)
         for level in levels:
             kernel, scale = rescaled(kernel, level.scale / scale, level.kernel_size), level.scale
             context, threshold = observe(photo, kernel, level, settings, members), paper_threshold
             for index, alternation in enumerate(level.alternations):
                 kernel = kernel.detach() if alternation.truncated else kernel
                 given = context._replace(alternation=index), alternation, kernel, threshold
-                kernel, latent, threshold = recomputed(
-                    self._alternate, *given, enabled=settings.checkpoint
-                )
+                kernel, latent, threshold = run(self._alternate, *given)
                 if index == len(level.alternations) - 1:
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                     exactly = scale == 1 and level.margin is not None

@@ -77,7 +77,7 @@ def observe(
     lags = spectrum_to_kernel(
         as_spectrum(power(spectrum).sum(2)), shape, (2 * kernel_size - 1,) * 2
     )
-    roughness = differences_power(*lag_grid(lags), image)
+    roughness = differences_power(*lag_grid(kernel_size), image)
 
     def for_each(part: Tensor) -> Tensor:
         return part if members is None else part.index_select(0, members)
@@ -90,7 +90,7 @@ def observe(
         gradients=for_each(gradients),
         spectrum=for_each(to_spectrum(periodic)),
         gradient_spectrum=for_each(spectrum),
-        gradient_power=for_each(relative_power(smoothed_power(lags))),
+        gradient_power=for_each(relative_power(smoothed_power(lags, lag_grid(kernel_size)))),
         usable=_at_gradients(for_each(usable * (1 - dilate(white, 1)))),
         edge_weights=for_each(edge_weights),
         area=area,

@@ -9,7 +9,7 @@ from ..functional._borders import crop_like, extend_for_kernel, pad_to
 from ..functional._fourier import apply_spectrum, conjugate, kernel_to_spectrum
 from ..functional._photometry import apply_gamma
 from ..functional._resampling import gaussian_kernel
-from .unrolling import recomputed
+from .unrolling import Runner
 
 _CLIP_SHARPNESS = 50
 _BRIGHT = 0.9
@@ -17,7 +17,7 @@ _STEPS = 50
 
 
 def deconvolve_saturated(
-    blurred: Tensor, kernel: Tensor, gamma: Tensor, smoothness: float, recompute: bool
+    blurred: Tensor, kernel: Tensor, gamma: Tensor, smoothness: float, run: Runner
 ) -> Tensor:
     """Deconvolve in linear light, with a smooth clip in the model of the camera.
 
@@ -46,5 +46,5 @@ def deconvolve_saturated(
 
     latent = light
     for _ in range(max(round(min(_STEPS / smoothness, MOST_STEPS)), 1)):
-        latent = recomputed(advance, latent, enabled=recompute)
+        latent = run(advance, latent)
     return apply_gamma(crop_like(latent, blurred), 1 / gamma)

@@ -1,15 +1,19 @@
 """What the solvers need in order to be unrolled and trained."""
 
+import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..functional._linear import is_transformed
 from ..steps import Context
 
-Result = TypeVar("Result")
+Runner = Callable[..., Any]  # calls its first argument with the others
 
 
 def call_step(step: nn.Module, value: Tensor, context: Context, like: Tensor) -> Tensor:
@@ -24,8 +28,41 @@ def call_step(step: nn.Module, value: Tensor, context: Context, like: Tensor) ->
     return result
 
 
-def recomputed(function: Callable[..., Result], *arguments: Any, enabled: bool) -> Result:
-    """Call `function`. If `enabled`, keep only its arguments for the backward pass."""
-    if enabled and torch.is_grad_enabled():
-        return checkpoint(function, *arguments, use_reentrant=False)
+def needs_gradients(module: nn.Module, *inputs: Tensor) -> bool:
+    tensors = chain(inputs, module.parameters(), module.buffers())
+    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+
+
+def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
+    """A way to call parts of `solver` that keeps only their arguments for the backward pass.
+
+    `torch.func` and `torch.export` allow no such thing, so under them it is a plain call.
+    """
+    if not enabled or torch.compiler.is_compiling() or not needs_gradients(solver, *inputs):
+        return run
+    if any(map(is_transformed, inputs)):
+        return run
+    # A `functional_call` will have put the solver's own tensors back before the backward pass.
+    holder = _Holder(solver)
+    tensors = dict(chain(holder.named_parameters(), holder.named_buffers()))
+
+    def with_these_tensors(*arguments: Any) -> Any:
+        now = chain(holder.parameters(), holder.buffers())
+        if all(map(operator.is_, now, tensors.values())):
+            return run(*arguments)
+        return torch.func.functional_call(holder, tensors, arguments)
+
+    return partial(checkpoint, with_these_tensors, use_reentrant=False)
+
+
+def run(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
+
+
+class _Holder(nn.Module):
+    def __init__(self, solver: nn.Module) -> None:
+        super().__init__()
+        self.solver = solver
+
+    def forward(self, *arguments: Any) -> Any:
+        return run(*arguments)

@@ -25,6 +25,11 @@ class LevelData(NamedTuple):
     patch_size: int  # r
     soft: bool  # whether the patch minima get the soft threshold
 
+    @property
+    def grid(self) -> tuple[int, int]:
+        """The kernel's lag grid."""
+        return (self.roughness.shape[0],) * 2
+
 
 class Context(NamedTuple):
     """The problem as it stands at one step. A weight is a scalar, or (B, 1, 1, 1).

@@ -14,7 +14,7 @@ from ..functional._fourier import (
     relative_power,
     to_spectrum,
 )
-from ..functional._kernel_step import KernelEquations, dot, lag_grid, sparse_kernel_step
+from ..functional._kernel_step import KernelEquations, dot, sparse_kernel_step
 from ..functional._kernels import PLANE
 from ..networks.kernel import KernelFeatures
 from ._context import Context
@@ -53,7 +53,7 @@ class KernelStep(nn.Module):
         edges = edges * data.edge_weights
         penalty = torch.addcmul(context.gamma, context.weights["kernel_smoothing"], data.speckle)
         spectra = to_spectrum(edges, shape), data.gradient_spectrum
-        equations = KernelEquations.of(*spectra, shape, size, penalty)
+        equations = KernelEquations.of(*spectra, shape, size, penalty, data.grid)
         options = {"steps": self.steps, "precondition": self.precondition, "equations": equations}
         return functional.kernel_step(edges, data.gradients, size, penalty, **options), equations  # type: ignore[arg-type]
 
@@ -73,13 +73,13 @@ class KernelStep(nn.Module):
         penalty = (data.area * context.gamma).addcmul(
             context.weights["kernel_smoothing"], smoothing
         )
-        equations = KernelEquations.of(spectrum, target, shape, size, penalty)
+        equations = KernelEquations.of(spectrum, target, shape, size, penalty, data.grid)
         start, sparsity = scale[:, 0] * context.kernel, context.weights["kernel_sparsity"]
         return sparse_kernel_step(equations, start, sparsity, self.refining_steps), equations
 
 
 def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> KernelFeatures:
-    previous, size, grid = context.kernel, fitted.shape[-1], lag_grid(equations.lags)
+    previous, size, grid = context.kernel, fitted.shape[-1], equations.grid
     spectrum = to_spectrum(previous, grid)
     # The photo's spectrum dips where the true kernel's does, whatever the latent image shows.
     passed = relative_power(power(spectrum))

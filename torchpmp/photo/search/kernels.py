@@ -10,6 +10,7 @@ from ...functional._kernels import centre, extent, fit_window
 from ...solvers.estimation import BlindSolver, Estimate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
+from ...solvers.unrolling import needs_gradients
 from ..groups import groups, in_groups, in_order
 from .candidates import Candidates, advance, best_views, prune, scored, together
 from .proposals import direct_proposals, no_blur, proposed, starts, tone_curves
@@ -68,7 +69,7 @@ def search_window(
     """Each image's blur in a window of `size`: from nothing, a trial's winners or given kernels.
 
     Rivals run without gradients. If those are wanted, or a `record` of each alternation, the
-    winner alone runs again.
+    winner alone runs again as far as its rivals came.
     """
     views, window = view_for(photo, size, solver.settings)
     like = views.photo.grey
@@ -90,10 +91,11 @@ def search_window(
         with torch.no_grad():
             rivals = trial(views.photo, first, late, coarse, solver)
             winner = _winner(views.photo, rivals, size, reduction, fine, solver)
-        if record is not None or solver.wants_gradients(like, first.kernel):
-            again = _run_again(views.photo, winner, first, late, coarse, fine, solver, record)
+        if record is not None or needs_gradients(solver, like, first.kernel):
+            again = _run_again(views.photo, winner, first, late, coarse, fine[:-1], solver, record)
             # The value stays the search's, from which the rerun differs by rounding.
             winner = winner._replace(kernel=winner.kernel + (again - again.detach()))
+        winner = advance(views.photo, winner, fine[-1:], solver, record)
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
     return Blur(kernel, winner.gamma.reshape(-1, 1, 1, 1))
 
@@ -122,12 +124,19 @@ def _winner(
     fine: list[Level],
     solver: BlindSolver,
 ) -> Candidates:
+    """The best rival, advanced through all `fine` levels but the last.
+
+    If there are such levels, the best of each tone curve goes through them, as half size shows
+    little of the curve in a small photo.
+    """
     clear = photo.grey.shape[-2:].numel() >= _CLEAR_PIXELS and size >= _CLEAR_WINDOW
-    each_curve = photo.gamma is None and bool(fine) and not clear
+    each_curve = photo.gamma is None and len(fine) > 1 and not clear
     if len(rivals.score) > 1 + each_curve:
         rivals = prune(scored(photo.reduced(reduction), rivals, solver.scorer), each_curve)
-    rivals = advance(photo, rivals, fine, solver)
-    return prune(scored(photo, rivals, solver.scorer)) if len(rivals.score) > 1 else rivals
+    rivals = advance(photo, rivals, fine[:-1], solver)
+    if len(rivals.score) == 1:
+        return rivals
+    return prune(rivals._replace(score=scored(photo, rivals.at(fine[-1]), solver.scorer).score))
 
 
 def _run_again(
