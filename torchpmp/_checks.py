@@ -46,7 +46,7 @@ def as_kernels(kernel: Tensor, batch: Tensor, name: str = "kernel") -> Tensor:
     count = 1 if kernel.ndim == 2 else kernel.shape[0]
     if count != batch.shape[0] and count != 1:
         raise ValueError(
-            f"{name} has a batch of {count} for {len(batch)} images: pass one, or one for each"
+            f"{name} has a batch of {count} for {batch.shape[0]} images: pass one, or one for each"
         )
     if kernel.device != batch.device:
         raise ValueError(f"{name} is on {kernel.device}: move it to the image's {batch.device}")
@@ -62,7 +62,7 @@ def as_field(kernel: Tensor, batch: Tensor) -> Tensor:
     if 0 in kernel.shape[1:3]:
         raise ValueError(f"a field needs rows and columns of kernels, not {tuple(kernel.shape)}")
     as_kernels(kernel[:, 0, :1], batch)
-    return kernel.to(batch.dtype).expand(len(batch), -1, -1, -1, -1)
+    return kernel.to(batch.dtype).expand(batch.shape[0], -1, -1, -1, -1)
 
 
 def as_mask(mask: Tensor | None, batch: Tensor) -> Tensor | None:
@@ -72,7 +72,7 @@ def as_mask(mask: Tensor | None, batch: Tensor) -> Tensor | None:
     if not isinstance(mask, Tensor):
         raise TypeError(f"mask must be a tensor, not {type(mask).__name__}: use torch.as_tensor")
     shape = batch.shape[-2:]
-    fits = mask.shape[-2:] == shape and mask.shape[:-2].numel() in (1, len(batch))
+    fits = mask.shape[-2:] == shape and mask.shape[:-2].numel() in (1, batch.shape[0])
     if not fits or mask.ndim > 4 or (mask.ndim == 4 and mask.shape[1] != 1):
         raise ValueError(
             f"mask must be (B, 1, H, W), (B, H, W) or (H, W) for images of {tuple(batch.shape)}, "
@@ -80,7 +80,9 @@ def as_mask(mask: Tensor | None, batch: Tensor) -> Tensor | None:
         )
     if mask.device != batch.device:
         raise ValueError(f"mask is on {mask.device}: move it to the image's {batch.device}")
-    return (mask != 0).reshape(mask.shape[:-2].numel(), 1, *shape).expand(len(batch), -1, -1, -1)
+    return (
+        (mask != 0).reshape(mask.shape[:-2].numel(), 1, *shape).expand(batch.shape[0], -1, -1, -1)
+    )
 
 
 def like(batch: Tensor, image: Tensor) -> Tensor:

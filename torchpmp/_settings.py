@@ -82,6 +82,8 @@ class Settings:
         temperature: In training, the estimate's hard thresholds are ramps that reach so many
             decades to each side, which makes its gradients exact and useful. Zero keeps them hard.
         always_relaxed: Keep those ramps at inference too, where they make the result steadier.
+        gradient_growth: The most by which each image's gradient may grow as it passes back through
+            an alternation. None gives the exact gradient, in which one image can swamp its batch.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each step in the backward pass, to save memory.
         backprop_alternations: Backpropagate through only this many of the last alternations, and
@@ -143,6 +145,7 @@ class Settings:
 
     temperature: float = 0.0
     always_relaxed: bool = False
+    gradient_growth: float | None = 1.0
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None

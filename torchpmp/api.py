@@ -1,8 +1,9 @@
 """One call for each job. Every function is batched and differentiable."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import torch
 from torch import Tensor
@@ -12,24 +13,30 @@ from .functional._fields import blur_by_field
 from .functional._psf import prepared_psf
 from .nn import Deblurred, PMPDeblur, load_weights
 from .nn._compiling import eagerly
+from .nn._lists import deblur_each
 from .photo.preprocessing import preprocess
 from .photo.scoring.assessment import assess
 
 
-def deblur(
-    blurred: Tensor,
+@overload
+def deblur(blurred: Tensor, *arguments: Any, **keywords: Any) -> Deblurred: ...
+@overload
+def deblur(blurred: Sequence[Tensor], *arguments: Any, **keywords: Any) -> list[Deblurred]: ...
+def deblur(  # type: ignore[misc]
+    blurred: Tensor | Sequence[Tensor],
     kernel_size: KernelSize = "auto",
     preset: str = "default",
     *,
     weights: str | Path | None = None,
-    mask: Tensor | None = None,
-    initial_kernel: Tensor | None = None,
+    mask: Tensor | Sequence[Tensor | None] | None = None,
+    initial_kernel: Tensor | Sequence[Tensor | None] | None = None,
     **settings: Any,
-) -> Deblurred:
+) -> Deblurred | list[Deblurred]:
     """Find the blur kernel and the sharp image of each shaken photo.
 
     Args:
-        blurred: Floats, as a rule in [0, 1], as (B, C, H, W), (C, H, W) or (H, W).
+        blurred: Floats, as a rule in [0, 1], as (B, C, H, W), (C, H, W) or (H, W). A list of
+            such, in any sizes, gives a list of results. Masks and kernels may then be lists.
         kernel_size: Odd side of a window that holds the shake, or "auto" to measure it.
         preset: "default", "fast" or "paper".
         weights: A file from `torchpmp train`. It brings its own preset and settings.
@@ -47,9 +54,13 @@ def deblur(
     >>> image.shape, kernel.shape
     (torch.Size([3, 40, 40]), torch.Size([1, 1, 7, 7]))
     """
-    return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).deblur(
-        blurred, mask, initial_kernel=initial_kernel
-    )
+
+    def layer(image: Tensor) -> PMPDeblur:
+        return _layer(image, preset, weights, kernel_size=kernel_size, **settings)
+
+    if isinstance(blurred, list | tuple):
+        return deblur_each(layer, blurred, mask, initial_kernel)
+    return layer(blurred).deblur(blurred, mask, initial_kernel=initial_kernel)  # type: ignore[arg-type]
 
 
 def estimate_kernel(

@@ -19,7 +19,7 @@ from .networks.layers import initialise
 from .photo.fall_back import FallBack
 from .photo.restoration import TRAITS
 from .photo.scoring.network import Scorer
-from .solvers.deconvolution import DATA_PENALTY, THRESHOLD, plain_solver
+from .solvers.deconvolution import DATA_PENALTY, THRESHOLD, JoinStep, SplitStep, plain_solver
 from .solvers.pyramid import level_count, penalty_count
 from .solvers.schedule import Schedule
 
@@ -197,6 +197,8 @@ class Options:
             gradient_prior=steps.TotalVariation(admm, network, s.network_steps),
             pixel_prior=steps.NonNegative(),
             adaptation=Schedule(adapted, (16, len(TRAITS))) if admm and s.adapt_weights else None,
+            split_step=SplitStep(),
+            join_step=JoinStep(),
             chroma_solver=plain_solver(),
             finish=FinishingNetwork() if admm and s.finishing_network else None,
         )

@@ -52,7 +52,7 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
 def repeat_edges(image: Tensor, top: int, left: int, shape: Sequence[int]) -> Tensor:
     """The image at (top, left) in a larger one of `shape`, its edge pixels repeated outwards."""
     height, width = image.shape[-2:]
-    planes = image.reshape(image.shape[:-2].numel(), 1, height, width)
+    planes = image.reshape(math.prod(image.shape[:-2]), 1, height, width)
     padded = pad(planes, (left, shape[1] - width - left, top, shape[0] - height - top), "replicate")
     return padded.view(*image.shape[:-2], *shape)
 

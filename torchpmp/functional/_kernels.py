@@ -6,7 +6,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ._constants import per_shape
 from ._pieces import piece_masses
-from ._resampling import offsets, positions, soften, translate, zoom
+from ._resampling import distances, offsets, positions, soften, translate, zoom
 from ._thresholds import threshold_gate, wants_gradient
 
 PLANE = (-2, -1)
@@ -27,8 +27,7 @@ def _identity(height: int, width: int, like: Tensor) -> Tensor:
 
 def disc_kernels(radii: Tensor, size: int) -> Tensor:
     """(count, 1, size, size): the blur of a lens that is out of focus."""
-    steps = offsets(size, radii)
-    return normalise((radii.view(-1, 1, 1, 1) + 0.5 - steps.hypot(steps[:, None])).clamp(0, 1))
+    return normalise((radii.view(-1, 1, 1, 1) + 0.5 - distances(size, radii)).clamp(0, 1))
 
 
 def line_kernels(lengths: Tensor, angles: Tensor, size: int) -> Tensor:

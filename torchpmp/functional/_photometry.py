@@ -90,7 +90,7 @@ def blockiness(grey: Tensor) -> Tensor:
     side = min(*grey.shape[-2:], 515)
     count = (side - 3) // 8 * 8
     if count < 16:
-        return grey.new_zeros(len(grey), 1, 1, 1)
+        return grey.new_zeros(grey.shape[0], 1, 1, 1)
     square = grey[..., :side, :side]
     steps = torch.cat((square, square.mT), 1).diff(3, -1)[..., :count].abs().clamp_max(0.03)
     phases = steps.mean(2).unflatten(-1, (-1, 8)).mean(2) + 1e-5
@@ -101,7 +101,7 @@ def blockiness(grey: Tensor) -> Tensor:
 def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
     """For a `share` below one of each image's `counted` values, as (B, 1, 1, 1). Zero if none."""
     counted = counted.expand_as(values).flatten(1) > 0
-    ordered = values.flatten(1).where(counted, torch.inf).sort(stable=True).values
+    ordered = values.flatten(1).where(counted, torch.inf).sort().values
     place = (share * counted.sum(1, keepdim=True)).long()
     return ordered.gather(1, place).nan_to_num(posinf=0).view(-1, 1, 1, 1)
 

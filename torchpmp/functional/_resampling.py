@@ -72,9 +72,9 @@ def zoom(kernel: Tensor, factor: Tensor | float, size: int) -> Tensor:
 
     `factor` is one for all, or (B, 1, 1, 1).
     """
-    distances = offsets(size, kernel)[:, None] / factor - offsets(kernel.shape[-1], kernel)
+    gaps = offsets(size, kernel)[:, None] / factor - offsets(kernel.shape[-1], kernel)
     weights = _cubic(
-        distances * (factor.clamp_max(1) if isinstance(factor, Tensor) else min(factor, 1))
+        gaps * (factor.clamp_max(1) if isinstance(factor, Tensor) else min(factor, 1))
     )
     return weights @ kernel @ weights.mT
 
@@ -125,6 +125,12 @@ def _softening(length: int, sigma: float, like: Tensor) -> Tensor:
     places = positions(length, like)
     closeness = -0.5 * ((places[:, None] - places) / sigma).square()
     return closeness.masked_fill(closeness < -12, -math.inf).softmax(1)
+
+
+def distances(length: int, like: Tensor) -> Tensor:
+    """(length, length): each tap's distance from a kernel's origin. ONNX has no `hypot`."""
+    squares = offsets(length, like).square()
+    return (squares + squares[:, None]).sqrt()
 
 
 def _cubic(distance: Tensor) -> Tensor:

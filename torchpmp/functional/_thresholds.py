@@ -60,6 +60,8 @@ def threshold_gate(magnitude: Tensor, threshold: Tensor | float, temperature: fl
     if temperature:
         steepness = 1 / math.tanh(temperature * math.log(10) / 2)
         shortfall = threshold / (magnitude + threshold)  # a sigmoid of their log ratio
+        if torch.compiler.is_compiling():  # which takes no variable `alpha`
+            return ((1 + steepness) / 2 - steepness * shortfall).clamp(0, 1)
         return torch.rsub(shortfall, (1 + steepness) / 2, alpha=steepness).clamp(0, 1)
     if wants_gradient(threshold):
         return _Step.apply(magnitude.detach(), threshold)

@@ -56,7 +56,7 @@ def is_mosaic(image: Tensor) -> Tensor:
     Its colour lies in that pattern, which any deconvolution would smooth away.
     """
     if image.shape[1] != 1 or min(image.shape[-2:]) < _MOSAIC_BLOCK + 2:
-        return image.new_zeros(len(image), 1, 1, 1, dtype=torch.bool)
+        return image.new_zeros(image.shape[0], 1, 1, 1, dtype=torch.bool)
     image = _sample(image.detach()).nan_to_num(0, 0, 0)
     rows, columns = (1 - 2 * (positions(side - 2, image) % 2) for side in image.shape[-2:])
     across, down = image.diff(2, -1)[..., 1:-1, :], image.diff(2, -2)[..., 1:-1]
@@ -77,7 +77,7 @@ def channel_gains(image: Tensor, valid: Tensor) -> Tensor:
     peaks = image.amax((2, 3), keepdim=True).clamp_min(1e-6)
     planes, usable = (
         _sample(image).flatten(0, 1)[:, None],
-        _sample(valid).expand(-1, len(image[0]), -1, -1),
+        _sample(valid).expand(-1, image.shape[1], -1, -1),
     )
     noise = noise_level(planes, usable.flatten(0, 1)[:, None].to(image.dtype)).view_as(peaks) + 1e-6
     shortfall = peaks.amax(1, keepdim=True) / peaks

@@ -12,15 +12,8 @@ from ..solvers.estimation import BlindSolver
 
 Result = TypeVar("Result")
 
-_STEPS = (
-    "pixel_prior",
-    "gradient_prior",
-    "image_step",
-    "edges",
-    "kernel_step",
-    "kernel_prior",
-    "data_term",
-)
+# Not the two steps on the kernel: their hundreds of small operations take minutes to compile.
+_STEPS = ("pixel_prior", "gradient_prior", "image_step", "data_term", "split_step", "join_step")
 
 
 def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -35,7 +28,7 @@ def eagerly(function: Callable[..., Result], *arguments: Any) -> Result:
 
 class CompilesSteps(nn.Module):
     def compile(self, *args: Any, **kwargs: Any) -> None:
-        """Compile the steps in place, for all sizes. The arguments are those of `torch.compile`."""
+        """Compile the steps on images in place, for all sizes, with `torch.compile`'s arguments."""
         solvers = [m for m in self.modules() if isinstance(m, BlindSolver | DeconvolutionSolver)]
         for solver, name in product(solvers, _STEPS):
             if hasattr(solver, name):

@@ -17,7 +17,13 @@ from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
 
 # How a layer was trained or batched says nothing about how it should run.
-_NOT_STORED = {"detach_kernel", "checkpoint", "backprop_alternations", "group_pixels"}
+_NOT_STORED = {
+    "detach_kernel",
+    "checkpoint",
+    "backprop_alternations",
+    "gradient_growth",
+    "group_pixels",
+}
 # What other settings may leave idle
 _OPTIONAL = {"schedule", "refinement_schedule", "network", "adaptation", "finish", "fall_back"}
 _STAGES = {"estimator": KernelEstimator, "deconvolver": Deconvolver}

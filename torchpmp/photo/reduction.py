@@ -27,7 +27,7 @@ def _richest_window(grey: Tensor, valid: Tensor, window: tuple[int, int]) -> tup
     cell = max(min(min(window) // 32, _CELL), 1)
     gradients = inner_differences(avg_pool2d(grey, cell))
     if 0 in gradients.shape:
-        corner = grey.new_zeros(len(grey), 1, dtype=torch.long)
+        corner = grey.new_zeros(grey.shape[0], 1, dtype=torch.long)
         return corner, corner
 
     # The structure tensor's determinant, with each edge counted by its strength and not by the
@@ -35,7 +35,7 @@ def _richest_window(grey: Tensor, valid: Tensor, window: tuple[int, int]) -> tup
     horizontal, vertical = gradients.unbind(2)
     moments = torch.cat((horizontal.square(), vertical.square(), horizontal * vertical), 1)
     whole = avg_pool2d(valid, cell)[..., :-1, :-1] > 0.99
-    moments = moments * whole / (horizontal.hypot(vertical) + 0.01)
+    moments = moments * whole / ((moments[:, :1] + moments[:, 1:2]).sqrt() + 0.01)
     span = [max(length // cell - 1, 1) for length in window]
     hh, vv, hv = avg_pool2d(moments, span, 1).unbind(1)
     best = (hh * vv - hv * hv).flatten(1).argmax(1)[:, None]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..functional._differences import differences_power, inner_differences
 from ..functional._fourier import as_spectrum, fast_size, from_spectrum, power, to_spectrum
 from ..functional._kernels import PLANE, disc_kernels, line_kernels
-from ..functional._resampling import offsets, positions
+from ..functional._resampling import distances, offsets, positions
 from ..solvers.preprocessed import PreprocessedImage
 
 AGREEMENTS = 12
@@ -34,8 +34,7 @@ def spectral_agreement(photo: PreprocessedImage, kernel: Tensor) -> Tensor:
     roughness = differences_power(*grid, kernel)
     bands = torch.stack([(-softness * roughness).exp() for softness in (0.2, 0.8)])
     cepstra = from_spectrum(as_spectrum(_centred(logs, bands) * bands), grid)
-    lags = offsets(grid[0], kernel).roll(grid[0] // 2)
-    lags = lags.hypot(lags[:, None]).flatten()
+    lags = distances(grid[0], kernel).roll((grid[0] // 2,) * 2, (0, 1)).flatten()
     ranges = torch.stack((lags > 0, lags > 2.5, lags > 6), 1).to(kernel.dtype)
     found, expected = cepstra.flatten(-2)
     own, other, shared = torch.stack((found**2, expected**2, found * expected)) @ ranges

@@ -40,8 +40,8 @@ def in_tiles(
         cut = joined([_cut(photo, *tile) for tile in tiles[batch]])
         restored = restore(cut, kernels[batch].flatten(0, 1))
         if result is None:
-            result = restored.new_zeros(len(field), restored.shape[1], *shape)
-        for (row, column), part in zip(tiles[batch], restored.split(len(field))):
+            result = restored.new_zeros(field.shape[0], restored.shape[1], *shape)
+        for (row, column), part in zip(tiles[batch], restored.split(field.shape[0])):
             result[..., row.pixels, column.pixels] += part * (row.weights[:, None] * column.weights)
     assert result is not None
     return result

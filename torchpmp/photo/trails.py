@@ -50,7 +50,7 @@ def _brightest_pieces(labels: Tensor, cells: Tensor, window: float) -> tuple[Ten
 
     def over_pieces(values: Tensor, how: str) -> Tensor:
         values = values.expand_as(cells).flatten(1)
-        table = values.new_zeros(len(labels), height * width + 1)
+        table = values.new_zeros(labels.shape[0], height * width + 1)
         return table.scatter_reduce(1, labels, values, how, include_self=False)
 
     rows, columns = positions(height, cells)[:, None], positions(width, cells)

@@ -19,53 +19,72 @@ from .unrolling import Runner, call_step, run
 THRESHOLD, DATA_PENALTY = 0.05, 0.3  # of an ADMM step, at a gain of one
 
 
+# For each proximal step, its last input and output. They differ by ADMM's dual variable.
+Splits = dict[str, tuple[Tensor, Tensor]]
+
+
+class SplitStep(nn.Module):
+    """The inputs of the proximal steps, k ⊗ I, ∇I and I, each plus its dual; and ∇I itself."""
+
+    def forward(
+        self, spectrum: Tensor, image: Tensor, splits: Splits, context: Context
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        reblurred = from_spectrum(multiply(spectrum, _equations(context).kernel), image.shape[-2:])
+        gradients, relaxation = differences(image), context.weights.get("relaxation")
+        inputs = {"data_term": reblurred, "gradient_prior": gradients}
+        if "pixel_penalty" in context.weights:
+            inputs["pixel_prior"] = image
+        for name, (last_input, last_output) in splits.items():
+            change = inputs[name] - last_output
+            rate = per_direction(relaxation) if name == "gradient_prior" else relaxation
+            inputs[name] = last_input + change if rate is None else last_input.addcmul(rate, change)
+        return inputs, gradients
+
+
+class JoinStep(nn.Module):
+    """The spectrum of the image that best fits the proximal steps' outputs, less their duals."""
+
+    def forward(self, splits: Splits, context: Context) -> Tensor:
+        equations, pixel_penalty = _equations(context), context.weights.get("pixel_penalty")
+        targets = {name: torch.lerp(*split, 2) for name, split in splits.items()}
+        data = multiply(equations.adjoint, to_spectrum(targets["data_term"]))
+        pull = differences_adjoint(targets["gradient_prior"])
+        if pixel_penalty is not None:
+            pull = pull.addcmul(pixel_penalty / context.beta, targets["pixel_prior"])
+        return equations._replace(data=data).solve(pull, context.beta, pixel_penalty)
+
+
 class DeconvolutionSolver(nn.Module):
     """Minimises ‖k ⊗ I − B‖² plus priors on ∇I and on I, by a proximal step for each."""
 
     data_term: nn.Module
     gradient_prior: nn.Module
     pixel_prior: nn.Module
+    split_step: SplitStep
+    join_step: JoinStep
 
     def admm(self, context: Context, steps: list[Weights], run: Runner = run) -> Tensor:
         """The image, with the margin of `context.blurred`."""
         equations, first = _equations(context), steps[0]
         spectrum = equations.solve(None, first["beta"] * first["data_penalty"])
-        splits: dict[str, tuple[Tensor, Tensor]] = {}
+        splits: Splits = {}
         for each in _at_each_step(context._replace(equations=equations), steps):
             spectrum, splits = run(self._admm_step, spectrum, splits, each)
         return from_spectrum(spectrum, context.blurred.shape[-2:])
 
     def _admm_step(
-        self, spectrum: Tensor, splits: dict[str, tuple[Tensor, Tensor]], context: Context
-    ) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
-        """A split is the input and output of its last proximal step, which differ by its dual."""
-        equations, shape, splits = _equations(context), context.blurred.shape[-2:], dict(splits)
-        relaxation, pixel_penalty = map(context.weights.get, ("relaxation", "pixel_penalty"))
-
-        def target(name: str, estimate: Tensor, relaxation: Tensor | None) -> Tensor:
-            """Update a split, and give what the next image should match."""
-            if name in splits:
-                start, value = splits[name]
-                change = estimate - value
-                estimate = (
-                    start + change if relaxation is None else start.addcmul(relaxation, change)
-                )
-            splits[name] = estimate, call_step(getattr(self, name), estimate, context, estimate)
-            return torch.lerp(*splits[name], 2)
-
-        image = from_spectrum(spectrum, shape)
-        if pixel_penalty is None:  # then the prior acts on the image itself, as in Algorithm 1
+        self, spectrum: Tensor, splits: Splits, context: Context
+    ) -> tuple[Tensor, Splits]:
+        image = from_spectrum(spectrum, context.blurred.shape[-2:])
+        if "pixel_penalty" not in context.weights:  # then that prior acts as in Algorithm 1
             image = call_step(self.pixel_prior, image, context, image)
-        context = context._replace(latent=image, gradients=differences(image))
-        reblurred = from_spectrum(multiply(spectrum, equations.kernel), shape)
-
-        data = multiply(equations.adjoint, to_spectrum(target("data_term", reblurred, relaxation)))
-        gradients = target("gradient_prior", context.gradients, per_direction(relaxation))
-        pull = differences_adjoint(gradients)
-        if pixel_penalty is not None:
-            pixels = target("pixel_prior", image, relaxation)
-            pull = pull.addcmul(pixel_penalty / context.beta, pixels)
-        return equations._replace(data=data).solve(pull, context.beta, pixel_penalty), splits
+        inputs, gradients = self.split_step(spectrum, image, splits, context)
+        context = context._replace(latent=image, gradients=gradients)
+        splits = {
+            name: (value, call_step(getattr(self, name), value, context, value))
+            for name, value in inputs.items()
+        }
+        return self.join_step(splits, context), splits
 
     def half_quadratic(self, context: Context, steps: list[Weights]) -> Tensor:
         """The same splits with no duals, as β grows. This is the paper's final deconvolution."""
@@ -90,6 +109,7 @@ def plain_solver() -> DeconvolutionSolver:
     solver = DeconvolutionSolver()
     solver.data_term, solver.gradient_prior = DataTerm(), TotalVariation()
     solver.pixel_prior = NonNegative()
+    solver.split_step, solver.join_step = SplitStep(), JoinStep()
     return solver
 
 

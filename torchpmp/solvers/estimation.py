@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from ..functional._image_step import ImageEquations
 from ..functional._kernels import centre, rescaled, thinned
 from ..steps import Context
 from .deconvolution import DeconvolutionSolver, plain_steps
+from .gradient_bound import with_bounded_gradient
 from .observation import observe
 from .preprocessed import PreprocessedImage
 from .pyramid import MAX_PENALTY, Alternation, Level, growing, pyramid
@@ -71,8 +73,16 @@ class BlindSolver(nn.Module):
             context, threshold = observe(photo, kernel, level, settings, members), paper_threshold
             for index, alternation in enumerate(level.alternations):
                 kernel = kernel.detach() if alternation.truncated else kernel
-                given = context._replace(alternation=index), alternation, kernel, threshold
-                kernel, latent, threshold = run(self._alternate, *given)
+                alternate = partial(
+                    run,
+                    self._alternate,
+                    context._replace(alternation=index),
+                    alternation,
+                    threshold,
+                )
+                kernel, latent, threshold = with_bounded_gradient(
+                    alternate, kernel, settings.gradient_growth
+                )
                 if index == len(level.alternations) - 1:
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                     exactly = scale == 1 and level.margin is not None
@@ -80,7 +90,7 @@ class BlindSolver(nn.Module):
                 yield Estimate(scale, kernel, latent)
 
     def _alternate(
-        self, context: Context, alternation: Alternation, kernel: Tensor, threshold: Any
+        self, context: Context, alternation: Alternation, threshold: Any, kernel: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A new kernel, the latent image that it was fitted to, and the level's edge threshold."""
         context = _at_alternation(context, alternation, kernel)

@@ -65,7 +65,7 @@ def probe(
     planes = in_tiles(partial(_undone, solver), photo, field)
     parts, kernels = _quarters(photo, field) if field.shape[1:3] != (1, 1) else (photo, field[:, 0])
     traits, agreement = (
-        values.unflatten(0, (len(field), -1)).mean(1)
+        values.unflatten(0, (field.shape[0], -1)).mean(1)
         for values in (_traits(kernels, parts), spectral_agreement(parts, kernels))
     )
     cues = pad(torch.cat((agreement, photo.noise_features.flatten(1)), 1), (0, 1), value=finer)
@@ -82,7 +82,7 @@ def in_blocks(planes: Tensor) -> Tensor:
 
 def _quarters(photo: PreprocessedImage, field: Tensor) -> tuple[PreprocessedImage, Tensor]:
     height, width = (max(side // 2, SMALLEST_SIDE) for side in photo.grey.shape[-2:])
-    corners = torch.arange(4, device=field.device).expand(len(field), -1)
+    corners = torch.arange(4, device=field.device).expand(field.shape[0], -1)
     top = corners // 2 * (photo.grey.shape[-2] - height)
     left = corners % 2 * (photo.grey.shape[-1] - width)
     return photo.windows(top, left, (height, width)), kernels_at(field, 2, 2).flatten(0, 2)[:, None]
