@@ -11,6 +11,7 @@ from itertools import product
 from multiprocessing import get_context
 
 import torch
+from torchvision.models import resnet18
 
 import torchpmp
 from tests.domains import DOMAINS, held_out_gain
@@ -65,6 +66,31 @@ def batch_of(device, size, count):
 def batch(device):
     for size, count in (("auto", 1), ("auto", 8), ("auto", 80), (31, 1), (31, 8)):
         print(in_new_process(batch_of, device, size, count), flush=True)
+
+
+def beside_a_resnet(device, preset, training):
+    torch.set_num_threads(1)
+    count = 8 if training else 64
+    blurred = shaken_batch(8, 224, 21, device=device)[0].repeat(count // 8, 1, 1, 1)
+
+    def seconds_each(model, images, runs):
+        def step():
+            with torch.set_grad_enabled(training):
+                total = model.train(training)(images).sum()
+            return total.backward() if training else total
+
+        return best_time(step, runs=runs) / len(images)
+
+    start = peak_gib(device)
+    ours = seconds_each(torchpmp.PMPDeblur(21, preset, training).to(device), blurred, 1 + training)
+    memory, theirs = peak_gib(device) - start, seconds_each(resnet18().to(device), blurred[:8], 3)
+    job = "training" if training else "inference"
+    return f"{preset}, {job} on {count}: {ours / theirs:.1f} ResNets, {ours:.2f} s each, {memory:.2f} GiB"
+
+
+def layer(device):
+    for preset, training in product(("default", "fast"), (False, True)):
+        print(in_new_process(beside_a_resnet, device, preset, training), flush=True)
 
 
 def training_step(device, settings):
@@ -122,7 +148,7 @@ def learning(device):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (speed, batch, depth, large, fall_back, learning)}
+    jobs = {job.__name__: job for job in (speed, layer, batch, depth, large, fall_back, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--device", default="cpu")

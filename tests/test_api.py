@@ -109,3 +109,19 @@ def test_blur_is_a_true_convolution(device):
 def test_bad_input_is_named(device, call, error, words):
     with pytest.raises(error, match=words):
         call(torch.rand(2, 3, 20, 20, device=device))
+
+
+def test_each_image_of_a_list_gets_what_it_would_alone(device, monkeypatch):
+    first, second, third = shaken_batch(3, 64, 9, device=device)[0].double()
+    images, masks = [first, second[0, :50], third[None]], [None, second[0, :50] > 0.1, None]
+    alone = [torchpmp.deblur(x, 9, "fast", mask=mask) for x, mask in zip(images, masks)]
+    sizes, deblur = [], torchpmp.PMPDeblur.deblur
+    monkeypatch.setattr(
+        torchpmp.PMPDeblur,
+        "deblur",
+        lambda s, x, *a, **k: sizes.append(len(x)) or deblur(s, x, *a, **k),
+    )
+    for found, expected in zip(torchpmp.deblur(images, 9, "fast", mask=masks), alone, strict=True):
+        torch.testing.assert_close((*found, vars(found)), (*expected, vars(expected)))
+    assert sizes == [2, 1]
+    assert torchpmp.deblur([]) == []

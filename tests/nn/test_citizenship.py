@@ -229,3 +229,13 @@ def test_a_cuda_graph_captures_a_call_with_a_given_size():
     first.copy_(second)
     graph.replay()
     torch.testing.assert_close(image, expected, atol=1e-2, rtol=0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="a CUDA graph needs a GPU")
+def test_a_cuda_graph_captures_a_training_step():
+    layer = PMPDeblur(11, "fast", True, checkpoint=False).cuda()
+    first, second = (shaken(seed=s, device="cuda")[0] for s in (5, 6))
+    weights = layer.deconvolver.schedule.tv_weight
+    (expected,) = torch.autograd.grad(layer(second).square().sum(), weights)
+    torch.cuda.make_graphed_callables(layer, (first,))(second).square().sum().backward()
+    torch.testing.assert_close(weights.grad, expected, atol=0, rtol=0.1)

@@ -7,7 +7,9 @@ from torch import nn
 import torchpmp
 from tests.scenes import shaken, shaken_batch
 from torchpmp import PMPDeblur
-from torchpmp.training import image_loss
+from torchpmp.training import image_loss, kernel_loss
+
+EXACT = {"gradient_growth": None}
 
 
 def gradients(layer, blurred, sharp):
@@ -47,7 +49,7 @@ def test_the_input_gradient_is_exact_through_the_estimate(device, preset, output
     """Along signed directions, as a kernel's sum is constant. With it detached, this must fail."""
     blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double()
     short = {"alternations": 2, "penalty_steps": 3, "kernel_steps": 3, "fall_back": False}
-    layer = PMPDeblur(5, preset, always_relaxed=True, detach_kernel=detach_kernel, **short)
+    layer = PMPDeblur(5, preset, always_relaxed=True, detach_kernel=detach_kernel, **short, **EXACT)
     direction = torch.randn_like(blurred)
     signs = torch.randn_like(getattr(layer.deblur(blurred), output))
 
@@ -145,7 +147,11 @@ def test_autograd_matches_a_difference_through_the_blind_estimate(device, moved,
     """And it does not with the kernel detached, so the comparison can fail."""
     blurred, sharp, _ = (x.double() for x in shaken(64, 7, name="camera", device=device))
     short = {"alternations": 2, "penalty_steps": 4, "inner_steps": 1, "penalty_growth": 6}
-    layer = PMPDeblur(7, "paper", True, detach_kernel=detach_kernel, **short).double().to(device)
+    layer = (
+        PMPDeblur(7, "paper", True, detach_kernel=detach_kernel, **short, **EXACT)
+        .double()
+        .to(device)
+    )
     names = ("gradient_weight", "penalty", "edge_threshold", "kernel_weight", "tap_threshold")
     direction = torchpmp.blur(blurred, blurred.new_ones(3, 3) / 9) - blurred
 
@@ -174,3 +180,50 @@ def test_gates_are_relaxed_only_while_a_gradient_is_to_pass(device):
     for kernel in (frozen(blurred), torchpmp.estimate_kernel(wanted, 7, "paper")):
         assert torch.equal(kernel, published)
     torch.testing.assert_close(learning.eval()(blurred), published)
+
+
+class Amplifier(nn.Module):
+    """Leaves kernels as they are, and multiplies the first one's gradient by a thousand."""
+
+    def __init__(self, step):
+        super().__init__()
+        self.step = step
+
+    def forward(self, kernel, context):
+        kernel = self.step(kernel, context)
+        return torch.cat((kernel.detach().lerp(kernel, 1000)[:1], kernel[1:]))
+
+
+def test_one_images_gradient_is_bounded_whatever_its_neighbours(device):
+    blurred, _, true = (x.double() for x in shaken_batch(2, 48, 7, device=device))
+
+    def gradient(count, amplify=True, **settings):
+        short = {"alternations": 4, "penalty_steps": 2, "kernel_steps": 3}
+        estimator = torchpmp.KernelEstimator(7, "paper", **short, **settings)
+        if amplify:
+            estimator.kernel_prior = Amplifier(estimator.kernel_prior)
+        images = blurred[:count].clone().requires_grad_()
+        return torch.autograd.grad(kernel_loss(estimator(images), true[:count]).sum(), images)[0]
+
+    exact, bounded = gradient(2, **EXACT), gradient(2)
+    assert bounded[0].norm() < 1e-4 * exact[0].norm()
+    torch.testing.assert_close(bounded[1], gradient(2, amplify=False)[1])
+    torch.testing.assert_close(bounded[:1], gradient(1))
+
+
+def test_losing_candidates_keep_nothing_for_the_backward_pass(device):
+    blurred, sizes = shaken(48, 7, device=device)[0].requires_grad_(), []
+    for starts in (1, 4):
+        saved = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, saved=saved: saved.append(x.numel()) or x, lambda x: x
+        ):
+            torchpmp.estimate_kernel(blurred, 7, starts=starts, checkpoint=False)
+        sizes.append(sum(saved))
+    assert sizes[0] == sizes[1] > 0
+
+
+def test_groups_give_the_same_gradients(device):
+    blurred, sharp, _ = (x.double() for x in shaken_batch(3, 48, 7, device=device))
+    layers = (PMPDeblur(7, "fast", True, group_pixels=n).double().to(device) for n in (1, 10**6))
+    torch.testing.assert_close(*(gradients(layer, blurred, sharp) for layer in layers))

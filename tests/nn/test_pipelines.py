@@ -1,6 +1,5 @@
 """The layer with torch.func, export, DistributedDataParallel, torchvision and deepinv."""
 
-import io
 from dataclasses import replace
 
 import numpy as np
@@ -68,23 +67,6 @@ def test_torch_func_agrees_with_autograd_through_the_whole_layer(preset):
     for transform in (torch.func.grad, torch.func.jacrev):
         by_name, of_image = transform(loss, (0, 1))(parameters, blurred)
         torch.testing.assert_close((*by_name.values(), of_image), expected)
-
-
-@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # inside torch 2.9
-def test_an_exported_program_survives_saving():
-    blurred = shaken(48, 7)[0]
-    options = {"alternations": 1, "penalty_steps": 1, "kernel_steps": 2, "deconvolution_steps": 2}
-    layer, buffer = (
-        PMPDeblur(
-            7, "fast", fall_back=False, tone_curve=1, starts=1, light_trails=False, **options
-        ),
-        io.BytesIO(),
-    )
-    torch.export.save(torch.export.export(layer, (blurred,)), buffer)
-    buffer.seek(0)
-    torch.testing.assert_close(
-        torch.export.load(buffer).module()(blurred), layer(blurred), atol=1e-3, rtol=0
-    )
 
 
 @pytest.mark.parametrize(

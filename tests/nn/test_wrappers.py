@@ -65,6 +65,14 @@ def test_a_layer_holds_one_scorer():
         assert sum(isinstance(module, Scorer) for module in layer.modules()) == 1
 
 
+def test_a_stated_range_does_not_build_a_layer_at_each_call(monkeypatch):
+    blurred, built, new_layer = shaken(48, 7)[0], [], api._new_layer
+    monkeypatch.setattr(api, "_new_layer", lambda *given: built.append(1) or new_layer(*given))
+    for _ in range(2):
+        torchpmp.estimate_kernel(blurred, 7, "fast", value_range=(0, 1.01))
+    assert len(built) == 1
+
+
 def test_the_functions_keep_their_layer_until_its_file_changes(tmp_path, monkeypatch):
     blurred, built, new_layer = shaken(48, 7)[0], [], api._new_layer
     monkeypatch.setattr(api, "_new_layer", lambda *given: built.append(1) or new_layer(*given))

@@ -19,7 +19,7 @@ def differences(image: Tensor) -> Tensor:
     if image.ndim < 2:
         raise ValueError(f"image must be (..., H, W), not {tuple(image.shape)}")
     if torch.compiler.is_compiling():  # a traced program cannot hold writes into slices
-        return torch.stack((image.roll(-1, -1) - image, image.roll(-1, -2) - image), -3)
+        return torch.stack((_onward(image, -1), _onward(image, -2)), -3)
     return linear_map(_differences, _adjoint, image)
 
 
@@ -33,7 +33,7 @@ def differences_adjoint(gradients: Tensor) -> Tensor:
         raise ValueError(f"gradients must be (..., 2, H, W), not {tuple(gradients.shape)}")
     if torch.compiler.is_compiling():
         horizontal, vertical = gradients.unbind(-3)
-        return horizontal.roll(1, -1) - horizontal + vertical.roll(1, -2) - vertical
+        return _backward(horizontal, -1) + _backward(vertical, -2)
     return linear_map(_adjoint, _differences, gradients)
 
 
@@ -50,6 +50,19 @@ def differences_power(height: int, width: int, like: Tensor) -> Tensor:
         for count, period in ((height, height), (width // 2 + 1, width))
     )
     return 4 * (rows[:, None] + columns)
+
+
+def _onward(image: Tensor, axis: int) -> Tensor:
+    """By slices, as a compiled `roll` is not vectorised."""
+    length = image.shape[axis]
+    inner = image.narrow(axis, 1, length - 1) - image.narrow(axis, 0, length - 1)
+    return torch.cat((inner, image.narrow(axis, 0, 1) - image.narrow(axis, length - 1, 1)), axis)
+
+
+def _backward(image: Tensor, axis: int) -> Tensor:
+    length = image.shape[axis]
+    inner = image.narrow(axis, 0, length - 1) - image.narrow(axis, 1, length - 1)
+    return torch.cat((image.narrow(axis, length - 1, 1) - image.narrow(axis, 0, 1), inner), axis)
 
 
 # Writing into slices takes half the passes over memory that `roll` does.

@@ -98,7 +98,7 @@ def multiply(
     first: Tensor, second: Tensor, product: Callable[[Tensor, Tensor], Tensor] = torch.mul
 ) -> Tensor:
     """The complex product of two spectra, or another bilinear `product` of them."""
-    if not torch.compiler.is_compiling():
+    if not torch.compiler.is_exporting():  # quicker than real products, compiled or not
         return _as_reals(product(_as_complex(first), _as_complex(second)))
     (a, b), (c, d) = _parts(first), _parts(second)
     return _joined(product(a, c) - product(b, d), product(a, d) + product(b, c))

@@ -73,9 +73,7 @@ def zoom(kernel: Tensor, factor: Tensor | float, size: int) -> Tensor:
     `factor` is one for all, or (B, 1, 1, 1).
     """
     gaps = offsets(size, kernel)[:, None] / factor - offsets(kernel.shape[-1], kernel)
-    weights = _cubic(
-        gaps * (factor.clamp_max(1) if isinstance(factor, Tensor) else min(factor, 1))
-    )
+    weights = _cubic(gaps * (factor.clamp_max(1) if isinstance(factor, Tensor) else min(factor, 1)))
     return weights @ kernel @ weights.mT
 
 

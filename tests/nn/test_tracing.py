@@ -1,0 +1,68 @@
+"""The layer under torch.compile, torch.export and ONNX."""
+
+import io
+
+import pytest
+import torch
+
+from tests.scenes import gain, shaken, shaken_batch
+from tests.steps.test_replacing import STEPS
+from torchpmp import PMPDeblur
+
+# Every step is unrolled in a trace, so these have few.
+SHORT = {"alternations": 1, "penalty_steps": 1, "kernel_steps": 2, "deconvolution_steps": 2}
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The given buffer is not writable"),  # inside torch 2.9
+    pytest.mark.filterwarnings("ignore:The .grad attribute"),  # from inside the compiler
+]
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    yield
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_each_step_is_one_graph(device, name):
+    layer, calls = PMPDeblur(7, learnable=True, **SHORT).to(device), []
+    step = layer.get_submodule(name)
+    with step.register_forward_hook(lambda _, given, result: calls.append((given, result))):
+        layer(shaken(48, 7, device=device)[0])
+    given, expected = calls[-1]
+    found = torch.compile(step, fullgraph=True, backend="eager")(*given)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_a_layer_compiles_its_steps_once_for_all_sizes(device):
+    layer, graphs = (
+        PMPDeblur(7, "fast", True, fall_back=False, tone_curve=1, **SHORT).to(device),
+        [],
+    )
+    small, large = (shaken_batch(2, side, 7, device=device)[0].double() for side in (48, 68))
+    weights = layer.deconvolver.schedule.tv_weight
+    expected = torch.autograd.grad(layer(small).square().sum(), weights)
+    layer.compile(backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    torch.testing.assert_close(torch.autograd.grad(layer(small).square().sum(), weights), expected)
+    count = len(graphs)
+    layer(large).sum().backward()
+    assert len(graphs) == count > 0
+
+
+def test_an_exported_program_takes_any_batch_and_survives_saving():
+    blurred, buffer = shaken_batch(3, 48, 7)[0], io.BytesIO()
+    layer = PMPDeblur(7, "fast", fall_back=False, tone_curve=1, light_trails=False, **SHORT)
+    program = torch.export.export(
+        layer, (blurred[:2],), dynamic_shapes=[{0: torch.export.Dim("B")}]
+    )
+    torch.export.save(program, buffer)
+    buffer.seek(0)
+    found = torch.export.load(buffer).module()(blurred)
+    torch.testing.assert_close(found, layer(blurred), atol=1e-3, rtol=0)
+
+
+def test_onnxruntime_gives_the_same_image():
+    blurred = shaken(48, 7)[0]
+    layer = PMPDeblur(7, "fast", fall_back=False, tone_curve=1, light_trails=False, **SHORT).eval()
+    (found,) = torch.onnx.export(layer, (blurred,), dynamo=True, optimize=False)(blurred)
+    assert gain(found, blurred, layer(blurred).clamp(0, 1)) > 20
