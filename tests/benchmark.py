@@ -84,8 +84,8 @@ def beside_a_resnet(device, preset, training):
     start = peak_gib(device)
     ours = seconds_each(torchpmp.PMPDeblur(21, preset, training).to(device), blurred, 1 + training)
     memory, theirs = peak_gib(device) - start, seconds_each(resnet18().to(device), blurred[:8], 3)
-    job = "training" if training else "inference"
-    return f"{preset}, {job} on {count}: {ours / theirs:.1f} ResNets, {ours:.2f} s each, {memory:.2f} GiB"
+    job = f"{preset}, {'training' if training else 'inference'} on {count}"
+    return f"{job}: {ours / theirs:.1f} ResNets, {ours:.2f} s each, {memory:.2f} GiB"
 
 
 def layer(device):

@@ -22,7 +22,7 @@ from .photo.scoring.assessment import assess
 def deblur(blurred: Tensor, *arguments: Any, **keywords: Any) -> Deblurred: ...
 @overload
 def deblur(blurred: Sequence[Tensor], *arguments: Any, **keywords: Any) -> list[Deblurred]: ...
-def deblur(  # type: ignore[misc]
+def deblur(
     blurred: Tensor | Sequence[Tensor],
     kernel_size: KernelSize = "auto",
     preset: str = "default",

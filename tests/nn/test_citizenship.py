@@ -161,7 +161,7 @@ def test_the_estimator_is_called_as_a_module(blurred):
 
 
 def test_one_pass_gives_image_kernel_and_confidence(device):
-    blurred, sharp, _ = shaken(128, 11, device=device)
+    blurred, sharp, _ = shaken(128, 11, name="coffee", device=device)
     batch = torch.cat((blurred, sharp))
     _, kernel = result = torchpmp.deblur(batch, 11)
     assert result.confidence.round().tolist() == [1, 0]

@@ -60,11 +60,11 @@ def test_bad_pixels_do_not_spread(device, value):
     ("margins", "colour"), [((0, 0, 25, 25), 0), ((12, 12, 12, 40), 1), ((30, 0, 0, 0), 0.5)]
 )
 def test_bars_and_margins_are_found_unasked(device, margins, colour):
-    blurred, sharp, usual = control()
+    blurred, sharp, _ = control()
     framed = torch.nn.functional.pad(blurred, margins, value=colour)
     image = torchpmp.deblur(framed.to(device), 13).image.cpu()
     inside = ..., slice(margins[2], margins[2] + 160), slice(margins[0], margins[0] + 160)
-    assert gain(image[inside], blurred, sharp) > 0.8 * usual
+    assert gain(image[inside], blurred, sharp) > 5.5
     image[inside] = blurred
     assert torch.equal(image, framed)
 

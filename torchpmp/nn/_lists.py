@@ -26,8 +26,8 @@ def deblur_each(
         alike[image.dtype, image.device, *shapes].append((index, parts))
     for group in alike.values():
         columns = zip(*(parts for _, parts in group))
-        batch, mask, kernel = (None if each[0] is None else torch.cat(each) for each in columns)
-        assert batch is not None
+        batch = torch.cat(next(columns))
+        mask, kernel = (None if each[0] is None else torch.cat(each) for each in columns)
         joined, first = layer_for(batch).deblur(batch, mask, initial_kernel=kernel), 0
         for index, (own, _, _) in group:
             results[index] = _part(joined, slice(first, first := first + len(own)), images[index])

@@ -21,7 +21,8 @@ def with_bounded_gradient(
         return alternate(kernel)
     kernel, limit = _Clip.apply(kernel)
     kernel, latent, threshold = alternate(kernel)
-    return *_Measure.apply(kernel, latent, growth * limit), threshold
+    kernel, latent = _Measure.apply(kernel, latent, growth * limit)
+    return kernel, latent, threshold
 
 
 class _Clip(torch.autograd.Function):

@@ -36,7 +36,7 @@ class _FilterMuon(torch.optim.Muon):
         group = {"params": views, "pace": WEIGHT_SCALE, "weight_decay": 0.1 / WEIGHT_SCALE}
         super().__init__([group], momentum=0.9, adjust_lr_fn="match_rms_adamw")
 
-    def step(self, *closure: Any) -> Any:  # type: ignore[override]
+    def step(self, *closure: Any) -> Any:
         for view, value in zip(self.param_groups[0]["params"], self.filters):
             view.grad = None if value.grad is None else value.grad.flatten(1)
         return super().step(*closure)
