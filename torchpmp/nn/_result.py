@@ -1,10 +1,10 @@
 """What `deblur` returns."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils import _pytree
 
 _EXTRAS = ("confidence", "already_sharp", "field", "expected_gain", "tone_curve")
 
@@ -64,13 +64,17 @@ def _as_dict(result: Deblurred) -> Callable[[], dict[str, Tensor]]:
 # by a callable `_asdict` on the class, so here only instances have that.
 setattr(Deblurred, "_asdict", property(_as_dict))  # noqa: B010
 setattr(Deblurred, "_replace", _replace)  # noqa: B010
-_pytree.register_pytree_node(
-    Deblurred,
-    lambda result: (list(_named(result).values()), list(_named(result))),
-    lambda values, names: Deblurred(**dict(zip(names, values))),
-    serialized_type_name="torchpmp.Deblurred",
-    flatten_with_keys_fn=lambda result: (
-        [(_pytree.GetAttrKey(name), value) for name, value in _named(result).items()],
-        list(_named(result)),
-    ),
-)
+# torch has no public registry. Should this one change, only pytree maps would drop the attributes.
+with suppress(ImportError, AttributeError, TypeError):
+    from torch.utils._pytree import GetAttrKey, register_pytree_node
+
+    register_pytree_node(
+        Deblurred,
+        lambda result: (list(_named(result).values()), list(_named(result))),
+        lambda values, names: Deblurred(**dict(zip(names, values))),
+        serialized_type_name="torchpmp.Deblurred",
+        flatten_with_keys_fn=lambda result: (
+            [(GetAttrKey(name), value) for name, value in _named(result).items()],
+            list(_named(result)),
+        ),
+    )

@@ -30,7 +30,8 @@ def call_step(step: nn.Module, value: Tensor, context: Context, like: Tensor) ->
 
 def needs_gradients(module: nn.Module, *inputs: Tensor) -> bool:
     tensors = chain(inputs, module.parameters(), module.buffers())
-    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    replica = vars(module).get("_is_replica", False)  # `DataParallel`'s copies list no parameters
+    return torch.is_grad_enabled() and (replica or any(each.requires_grad for each in tensors))
 
 
 def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
