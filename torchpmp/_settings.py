@@ -85,7 +85,8 @@ class Settings:
         gradient_growth: The most by which each image's gradient may grow as it passes back through
             an alternation. None gives the exact gradient, in which one image can swamp its batch.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
-        checkpoint: Recompute each step in the backward pass, to save memory.
+        checkpoint: Recompute each alternation and deconvolution step in the backward pass, to save
+            memory.
         backprop_alternations: Backpropagate through only this many of the last alternations, and
             the refinements among them.
     """

@@ -145,7 +145,8 @@ class Options:
         if self.per_step == "all":
             count = penalty_count(s, max(s.min_gradient_weight, _TINY)) * s.inner_steps
             gains = dict.fromkeys(("gradient_weight", "penalty", "minima_threshold"), 1.0)
-            each_step = Schedule(gains, (level_count(kernel_size, s), s.alternations, count), idle)
+            own = Schedule(gains, (level_count(kernel_size, s), s.alternations, count), idle)
+            each_step = Schedule(gains, (count,), idle, each_step=own)
         refinement = {
             "tv_weight": 1e-3,
             "noise_weight": 0.33,

@@ -132,8 +132,8 @@ def test_one_gain_moves_one_step():
     options = {"per_step": "all", "alternations": 2, "penalty_steps": 4, "inner_steps": 1}
     estimator = torchpmp.KernelEstimator(15, "paper", True, **options)
     before = estimator.unrolled()
-    for gains in estimator.schedule.each_step.parameters():
-        nn.init.constant_(gains[1, 0, 2], 0.5)
+    for gains in estimator.schedule.each_step.each_step.parameters():
+        nn.init.constant_(gains[1, 0, 2], 2.5)
     for name in ("mu", "beta", "lambda"):
         assert (estimator.unrolled()[name] != before[name]).nonzero().tolist() == [[5, 1]]
     larger = torchpmp.KernelEstimator(31, "paper", **options)

@@ -17,7 +17,7 @@ def per_shape(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Keep the results of `function(*sizes, like)`, where `like` gives only a dtype and a device.
 
     A caller must not write into a result. Nothing is kept from a trace or a CUDA graph's capture,
-    whose tensors hold no values yet, and none of these is handed one that may later be freed.
+    whose tensors hold no values yet. Nor do those get a kept tensor, which may later be freed.
     """
 
     @wraps(function)

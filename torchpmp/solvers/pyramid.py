@@ -46,7 +46,7 @@ def pyramid(
 ) -> list[Level]:
     """The levels, coarsest first."""
     tables, refinements = schedule(like), refinement_schedule(like)
-    each_step = schedule.each_step(like) if schedule.each_step is not None else {}
+    each_step = _gains_of_each_step(schedule.each_step, like)
     # A root of the gain, in the exponent: β then grows, and stays finite, whatever is learned.
     rate = schedule.base["penalty_growth"]
     growth = (rate ** ((tables["penalty_growth"] / rate) ** 0.25))[..., None]
@@ -111,6 +111,17 @@ def growing(start: float, growth: float, limit: float) -> list[float]:
     """start, start · growth, ... while below `limit`; at least the first."""
     count = min(max(math.ceil(math.log(limit / start, growth)), 1), MOST_STEPS)
     return [start * growth**index for index in range(count)]
+
+
+def _gains_of_each_step(schedule: Schedule | None, like: Tensor) -> Weights:
+    """A gain for each step of any latent image, times one for that step of each alternation.
+
+    The second kind are many, and each sees little data, so a root slows their learning.
+    """
+    if schedule is None or schedule.each_step is None:
+        return {}
+    own = schedule.each_step(like)
+    return {name: gains * own[name] ** 0.25 for name, gains in schedule(like).items()}
 
 
 def _truncate(levels: list[Level], span: int) -> None:

@@ -22,7 +22,7 @@ class Schedule(nn.Module):
         shape: Of each table.
         fixed: The weights that get no gains.
         shared: Learn one more gain for all steps of each weight, in `shared`, and not the tables.
-        each_step: A schedule with an entry for every unrolled step, whose gains come on top.
+        each_step: A schedule with finer steps, whose gains come on top.
     """
 
     def __init__(

@@ -36,7 +36,7 @@ class Assessment(NamedTuple):
     def shares(self, trust: Tensor) -> Tensor:
         """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
 
-        `trust` can overrule a veto, and gets the derivative of a sigmoid. It has no say elsewhere,
+        `trust` can only add blocks, and gets the derivative of a sigmoid. It has no say elsewhere,
         since that derivative is against any result that overshoots, however much it gains.
         """
         trusted = self.evidence + trust
@@ -69,7 +69,7 @@ def assess(
 ) -> Assessment:
     """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too.
 
-    Whoever states a kernel or its size says that there is a blur. Otherwise that is `in_doubt`.
+    A stated kernel or size implies a blur. Otherwise the blur is `in_doubt`, and margins are wider.
     """
     height, width = photo.grey.shape[-2:]
     if min(height, width) < SMALLEST_SIDE:  # too small to show any blur

@@ -1,4 +1,4 @@
-"""Where candidates come from. A run that goes astray does so early, and others seldom follow it."""
+"""First kernels. A run that fails does so early, and seldom in the same way from another start."""
 
 import torch
 from torch import Tensor

@@ -20,7 +20,7 @@ from .camera import ToneCurve, expose, quantise, random_processing
 from .scenes import clouds, drawn, lamps, log_uniform, painted, photographed
 from .shake import hand_shake
 
-# The shares that `torchpmp train` uses.
+# The probabilities that `torchpmp train` uses.
 CAMERA_MIX: dict[str, Any] = {
     "noise": (0.0007, 0.04),
     "gamma": 0.62,
@@ -52,7 +52,7 @@ class ShakenPhotos(Dataset[Pair]):
     """Random crops of photos, each with a random shake: `(blurred, sharp, kernel)`.
 
     An item depends only on the seed and its index, so any worker or process makes the same one.
-    The shares are drawn independently.
+    Each effect is drawn independently, with the probability that its argument gives.
 
     Args:
         photos: A folder, searched with its subfolders, or a list of files.
@@ -61,13 +61,13 @@ class ShakenPhotos(Dataset[Pair]):
         length: Number of items.
         noise: Range of the noise's standard deviation. Most items get shot noise, and some a grain
             coarser than a pixel.
-        clipping: Share with light far above white: night scenes with lamps, or overexposure.
-        jpeg: Share that is processed as in a camera: denoised, sharpened and compressed.
-        gamma: Share that is blurred in linear light, under a camera's tone curve.
-        drawn: Share whose scene is drawn text or shapes. Twice that share of the photos get signs
+        clipping: Light far above white: night scenes with lamps, or overexposure.
+        jpeg: Processing as in a camera: denoised, sharpened and compressed.
+        gamma: Blur in linear light, under a camera's tone curve.
+        drawn: A scene of drawn text or shapes. With twice that probability, photos get signs
             painted on them.
-        roll: Share whose shake also rolls. The kernel is then the one at the centre.
-        still: Share with no shake, and a kernel that does nothing: sharp, in shallow focus, or
+        roll: A shake that also rolls. The kernel is then the one at the centre.
+        still: No shake, and a kernel that does nothing: sharp, in shallow focus, or
             with a moving subject. Only that subject differs in `sharp`.
     """
 
