@@ -45,13 +45,13 @@ def test_a_killed_run_resumes_to_the_same_weights(run, interrupted, tmp_path):
 
 def test_the_best_weights_are_kept_and_not_the_last(run, tmp_path):
     assert run(f"{TRAIN} -o w --part deconvolver --learning-rate 5")[0] == 0
-    start = PMPDeblur(7, "fast", pretrained=False).state_dict()
+    start = PMPDeblur(7, "fast", pretrained=False, fall_back=False).state_dict()
     torch.testing.assert_close(load_weights(tmp_path / "w").state_dict(), start)
 
 
 def test_the_kernel_network_is_trained_alone(run, tmp_path):
     assert run(f"{TRAIN} -o w --part kernel_network")[0] == 0
-    start = PMPDeblur(7, "fast", pretrained=False).state_dict()
+    start = PMPDeblur(7, "fast", pretrained=False, fall_back=False).state_dict()
     trained = load_weights(tmp_path / "w").state_dict()
     moved = [name for name in start if not torch.equal(start[name], trained[name])]
     assert moved

@@ -14,8 +14,8 @@ from ..solvers.estimation import BlindSolver
 Result = TypeVar("Result")
 
 # Not the two steps on the kernel: their hundreds of small operations take minutes to compile.
-_STEPS = ("pixel_prior", "gradient_prior", "image_step", "edges")
-_STEPS += ("data_term", "split_step", "join_step")
+_STEPS = ["pixel_prior", "gradient_prior", "image_step", "edges"]
+_STEPS += ["data_term", "split_step", "join_step"]
 _VARIANTS = 64  # of one step: for each solver, with gradients and without
 
 

@@ -88,14 +88,16 @@ def search_window(
     if len(first.score) == 1 and not late:
         winner = advance(views.photo, first, coarse + fine, solver, record)
     else:
+        # A short shake shows its tone curve only in the finished kernel.
+        middle = fine[:-1] if size >= _CLEAR_WINDOW else fine
         with torch.no_grad():
             rivals = trial(views.photo, first, late, coarse, solver)
-            winner = _winner(views.photo, rivals, size, reduction, fine, solver)
+            winner = _winner(views.photo, rivals, size, reduction, middle, levels[-1], solver)
         if record is not None or needs_gradients(solver, like, first.kernel):
-            again = _run_again(views.photo, winner, first, late, coarse, fine[:-1], solver, record)
+            again = _run_again(views.photo, winner, first, late, coarse, middle, solver, record)
             # The value stays the search's, from which the rerun differs by rounding.
             winner = winner._replace(kernel=winner.kernel + (again - again.detach()))
-        winner = advance(views.photo, winner, fine[-1:], solver, record)
+        winner = advance(views.photo, winner, fine[len(middle) :], solver, record)
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
     return Blur(kernel, winner.gamma.reshape(-1, 1, 1, 1))
 
@@ -121,22 +123,23 @@ def _winner(
     rivals: Candidates,
     size: int,
     reduction: int,
-    fine: list[Level],
+    middle: list[Level],
+    finest: Level,
     solver: BlindSolver,
 ) -> Candidates:
-    """The best rival, advanced through all `fine` levels but the last.
+    """The best rival, advanced through the `middle` levels.
 
     If there are such levels, the best of each tone curve goes through them, as half size shows
     little of the curve in a small photo.
     """
     clear = photo.grey.shape[-2:].numel() >= _CLEAR_PIXELS and size >= _CLEAR_WINDOW
-    each_curve = photo.gamma is None and len(fine) > 1 and not clear
+    each_curve = photo.gamma is None and bool(middle) and not clear
     if len(rivals.score) > 1 + each_curve:
         rivals = prune(scored(photo.reduced(reduction), rivals, solver.scorer), each_curve)
-    rivals = advance(photo, rivals, fine[:-1], solver)
+    rivals = advance(photo, rivals, middle, solver)
     if len(rivals.score) == 1:
         return rivals
-    return prune(rivals._replace(score=scored(photo, rivals.at(fine[-1]), solver.scorer).score))
+    return prune(rivals._replace(score=scored(photo, rivals.at(finest), solver.scorer).score))
 
 
 def _run_again(
