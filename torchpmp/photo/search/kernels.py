@@ -88,8 +88,9 @@ def search_window(
     if len(first.score) == 1 and not late:
         winner = advance(views.photo, first, coarse + fine, solver, record)
     else:
-        # A short shake shows its tone curve only in the finished kernel.
-        middle = fine[:-1] if size >= _CLEAR_WINDOW else fine
+        # A given, long window runs the finest level once, as a training loop needs. The finished
+        # kernel shows the tone curve better, and a short shake shows it nowhere else.
+        middle = fine[:-1] if start is None and size >= _CLEAR_WINDOW else fine
         with torch.no_grad():
             rivals = trial(views.photo, first, late, coarse, solver)
             winner = _winner(views.photo, rivals, size, reduction, middle, levels[-1], solver)
