@@ -13,7 +13,7 @@ class EdgeSelection(nn.Module):
     """The `edges`: the latent image's strong gradients, without its margin."""
 
     def forward(self, latent: Tensor, context: Context) -> Tensor:
-        gradients = crop_like(functional.differences(latent), context.blurred_gradients)
+        gradients = crop_like(functional.differences(latent), context.data.gradients)
         threshold = context.weights["edge_threshold"]
         if not context.refining:
             return functional.threshold_gradients(gradients, threshold, context.temperature)
