@@ -86,10 +86,8 @@ class ReleasedPrior(nn.Module):
 
 def as_pixel_prior(prior: nn.Module | str | None) -> tuple[nn.Module, bool]:
     """The step for a `prior=`, and whether it uses λ."""
-    names = {PatchMinimaPrior: "pmp", DarkChannelPrior: "dark_channel", nn.Identity: "none"}
     if isinstance(prior, nn.Module):
         step = ReleasedPrior(prior)
-        vars(step)["_name"] = names.get(type(prior))
         return step, step.scheduled
     if prior is not None and prior not in PRIORS:
         raise ValueError(f"prior must be an nn.Module or one of {list(PRIORS)}, not {prior!r}")
@@ -98,16 +96,23 @@ def as_pixel_prior(prior: nn.Module | str | None) -> tuple[nn.Module, bool]:
 
 def prior_name(step: nn.Module | None) -> str | None:
     """The `prior=` that gives this step's results, if a word does."""
-    own = next((name for name, kind in PRIORS.items() if type(step) is kind), None)
-    return own or getattr(step, "_name", None)
+    if isinstance(step, ReleasedPrior):
+        names = {PatchMinimaPrior: "pmp", DarkChannelPrior: "dark_channel", nn.Identity: "none"}
+        return names.get(type(step.prior))
+    return next((name for name, kind in PRIORS.items() if type(step) is kind), None)
 
 
 # A whole estimator or deconvolver of the user's own
 
 
+def first_of_kind(module: nn.Module, kind: type[nn.Module]) -> Any:
+    """The module itself or the first one inside it that is of this kind, or None."""
+    return next((part for part in module.modules() if isinstance(part, kind)), None)
+
+
 def inner_stage(stage: nn.Module, kind: type[nn.Module]) -> Any:
     """The module of this kind that a stage is or wraps, if keywords can get through to it."""
-    inner = next((module for module in stage.modules() if isinstance(module, kind)), None)
+    inner = first_of_kind(stage, kind)
     return inner if inner is not None and _keyword(stage) else None
 
 
@@ -169,7 +174,7 @@ class Released(nn.Module):
             raise TypeError(f"settings must be Settings, not {settings!r}: use dataclasses.replace")
         changes = settings.differences(self.settings)
         for child in self.children():
-            stage = next((m for m in child.modules() if isinstance(m, Released)), None)
+            stage = first_of_kind(child, Released)
             if stage is not None:
                 stage.settings = stage.settings.override(changes)
         before, after = self.options, replace(self.options, settings=settings)
@@ -286,10 +291,14 @@ def _adopt(layer: nn.Module, key: str, tensor: Tensor) -> None:
     tensor.grad = None
     _reshape_moments_of(tensor)
     delattr(owner, name)
-    register = (
-        owner.register_parameter if isinstance(tensor, nn.Parameter) else owner.register_buffer
-    )
-    register(name, tensor)  # type: ignore[arg-type]
+    _register(owner, name, tensor)
+
+
+def _register(module: nn.Module, name: str, tensor: Tensor) -> None:
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
 
 
 def _reshape_moments_of(parameter: Tensor) -> None:
@@ -330,8 +339,8 @@ def _carry_over(module: Any, before: Any, after: nn.Module) -> None:
         if name not in old and getattr(module, name, None) is None:
             _attach(module, name, value if aside.get(name) is None else aside.pop(name), like)
         elif name in old and isinstance(value, nn.Module) and getattr(module, name) is not None:
-            kind = type(value)
-            for part in [m for m in getattr(module, name).modules() if isinstance(m, kind)][:1]:
+            part = first_of_kind(getattr(module, name), type(value))
+            if part is not None:
                 _carry_over(part, old[name], value)
 
 
@@ -346,10 +355,7 @@ def _attach(module: nn.Module, name: str, value: Any, like: Tensor | None) -> No
         module.register_module(name, value if like is None else value.to(like.device, like.dtype))
         return
     value.data = value.data if like is None else value.data.to(like)
-    register = (
-        module.register_parameter if isinstance(value, nn.Parameter) else module.register_buffer
-    )
-    register(name, value)
+    _register(module, name, value)
 
 
 class _Stored(nn.Module):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
-from .._compat import Released, call_stage, inner_stage
+from .._compat import Released, call_stage, first_of_kind, inner_stage
 from ..functional._fields import central_kernel, join_fields
 from ..functional._strips import in_strips
 from ..photo.fall_back import FallBack
@@ -130,9 +130,7 @@ class PMPDeblur(CompilesSteps, Released):
     def _solve(self, batch: Tensor, mask: Tensor | None, initial: Tensor | None) -> list[Tensor]:
         """The whole job: preprocess, estimate, deconvolve, and fall back."""
         photo = preprocess(batch, self.settings, mask)
-        estimator = next(
-            (m for m in self.estimator.modules() if isinstance(m, KernelEstimator)), None
-        )
+        estimator = first_of_kind(self.estimator, KernelEstimator)
         any_size = getattr(estimator or self.estimator, "kernel_size", None) == "auto"
         takes_fields = inner_stage(self.deconvolver, Deconvolver) is not None
         start = {} if initial is None else {"initial_kernel": initial}
@@ -202,8 +200,8 @@ class PMPDeblur(CompilesSteps, Released):
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
         if not torch.is_grad_enabled():
             return image
-        unreached = [p.flatten()[:0] for p in self.parameters() if p.requires_grad]
-        return image + torch.cat(unreached).sum().to(image.device) if unreached else image
+        unreached = [p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad]
+        return image + sum(unreached) if unreached else image
 
 
 def _gaps_filled(photo: PreprocessedImage, blurred: Tensor, guess: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..functional._thresholds import wants_gradient
+
 Alternate = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
@@ -17,7 +19,7 @@ def with_bounded_gradient(
     alternate: Alternate, kernel: Tensor, growth: float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`alternate(kernel)`, which gives a kernel, a latent image and a threshold."""
-    if growth is None or not (torch.is_grad_enabled() and kernel.requires_grad):
+    if growth is None or not wants_gradient(kernel):
         return alternate(kernel)
     kernel, limit = _Clip.apply(kernel)
     kernel, latent, threshold = alternate(kernel)

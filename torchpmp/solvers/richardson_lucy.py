@@ -28,6 +28,7 @@ def deconvolve_saturated(
     shape = light.shape[-2:]
     seen = pad_to(torch.ones_like(blurred[:, :1]), shape)
     transfer = kernel_to_spectrum(kernel, shape)
+    adjoint = conjugate(transfer)
     footprint = kernel_to_spectrum((kernel > 0).to(kernel.dtype), shape)
     feather = kernel_to_spectrum(gaussian_kernel(3.0, min(21, min(shape) - 1), light), shape)
 
@@ -40,8 +41,8 @@ def deconvolve_saturated(
         bright = (latent.amax(1, keepdim=True) > _BRIGHT).to(latent.dtype)
         untouched = apply_spectrum(bright, footprint) < 0.5
         near_bright = (3 * apply_spectrum(bright, feather)).clamp(0, 1)
-        from_untouched = apply_spectrum(error * untouched, conjugate(transfer))
-        from_all = apply_spectrum(error, conjugate(transfer))
+        from_untouched = apply_spectrum(error * untouched, adjoint)
+        from_all = apply_spectrum(error, adjoint)
         return latent * (1 + torch.lerp(from_untouched, from_all, near_bright)).clamp_min(0)
 
     latent = light
