@@ -83,9 +83,11 @@ class BlindSolver(nn.Module):
                 kernel, latent, threshold = with_bounded_gradient(
                     alternate, kernel, settings.gradient_growth
                 )
-                if index == len(level.alternations) - 1:
+                later, exactly = len(level.alternations) - 1 - index, scale == 1 and level.margin is not None
+                if later == 0:
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
-                    exactly = scale == 1 and level.margin is not None
+                # A move by a fraction of a pixel smears a kernel, so the last move must be small.
+                if later == 0 or (exactly and later == 1):
                     kernel = centre(kernel, level.margin, exactly)
                 yield Estimate(scale, kernel, latent)
 
