@@ -4,6 +4,7 @@ import inspect
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import chain
@@ -12,7 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.optim.optimizer import Optimizer, register_optimizer_step_pre_hook
 
 from . import functional, steps
 from ._settings import Settings
@@ -147,7 +148,8 @@ def _keyword(stage: nn.Module) -> str:
 
 # Layers: their settings, state dicts and pickles
 
-_ADDED = ("scorer", "adaptation", "finish", "fall_back", "each_step")  # since the first release
+# Since the first release
+_ADDED = ("scorer", "adaptation", "finish", "fall_back", "each_step", "edges")
 
 
 class Released(nn.Module):
@@ -200,11 +202,14 @@ class Released(nn.Module):
         return next((part for part in getattr(self, step).modules() if hasattr(part, name)), None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        _make_room(
+            self, {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+        )
         own = self.state_dict(prefix=prefix, keep_vars=True)
         for key in [key for key in state if key.startswith(prefix) and key not in own]:
             if new := renamed(key, own):
                 state[new] = state.pop(key).reshape(own[new].shape)
-                _reshape_moments_of(own[new])
+                _mark([own[new]], "was_a_matrix")
             elif key.startswith(f"{prefix}scorer.") and "scorer" in vars(self):
                 del state[key]  # a stage of a layer uses that layer's
         # A whole state from before a part was added gets it untrained, or the shipped scorer.
@@ -218,6 +223,7 @@ class Released(nn.Module):
                 keys = [key for key in added & fresh.keys() if f".{part}." in f".{key}"]
                 if not state.keys() & keys:
                     state.update({key: fresh[key] for key in keys})
+                    _mark([own[key] for key in keys], "was_not_stored")
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -239,6 +245,7 @@ class Released(nn.Module):
         for name, part in (stages | parts).items():
             self.register_module(name, part)
         stored.pop("scorer", None)
+        _make_room(self, nn.ModuleDict(stored).state_dict())
         tensors = self.state_dict(keep_vars=True)
         for name, part in stored.items():
             if not isinstance(part, _Stored):
@@ -283,13 +290,23 @@ def renamed(key: str, own: dict[str, Any]) -> str | None:
     return next((each for each in candidates() if each in own), None)
 
 
+def _make_room(layer: nn.Module, state: dict[str, Any]) -> None:
+    """The kernel network had one more tensor, which no result depends on. It stays if stored."""
+    for key in [key for key in state if key.endswith("network.verdict_weights")]:
+        stage = key.removesuffix("network.verdict_weights").removesuffix("kernel_step.")
+        with suppress(AttributeError):  # this layer has no such network
+            network = layer.get_submodule(f"{stage}kernel_step.network")
+            like = next(iter(network.state_dict().values()), state[key])
+            network.register_buffer("verdict_weights", state[key].to(like, copy=True))
+
+
 def _adopt(layer: nn.Module, key: str, tensor: Tensor) -> None:
     """The very tensor is kept, since an optimiser may have been pickled with it."""
     path, _, name = key.rpartition(".")
     owner = layer.get_submodule(path)
     tensor.data = tensor.data.reshape(getattr(owner, name).shape)
     tensor.grad = None
-    _reshape_moments_of(tensor)
+    _mark([tensor], "was_a_matrix")
     delattr(owner, name)
     _register(owner, name, tensor)
 
@@ -301,23 +318,37 @@ def _register(module: nn.Module, name: str, tensor: Tensor) -> None:
         module.register_buffer(name, tensor)
 
 
-def _reshape_moments_of(parameter: Tensor) -> None:
-    """Filters were matrices, and so are their moments in a user's checkpoint of an optimiser."""
-    if isinstance(parameter, nn.Parameter) and parameter.ndim == 4:
-        vars(parameter)["was_a_matrix"] = True
-        _watch_optimisers()
+def _mark(tensors: list[Tensor], mark: str) -> None:
+    """Note how these parameters differ from those in a user's checkpoint of an optimiser."""
+    for tensor in tensors:
+        if isinstance(tensor, nn.Parameter):
+            vars(tensor)[mark] = True
+            _watch_optimisers()
 
 
 @cache
 def _watch_optimisers() -> None:
-    def reshape(optimiser: torch.optim.Optimizer, *_: Any) -> None:
+    def reshape(optimiser: Optimizer, *_: Any) -> None:
         for parameter, moments in optimiser.state.items():
             if getattr(parameter, "was_a_matrix", False):
                 for name, moment in moments.items():
                     if isinstance(moment, Tensor) and moment.numel() == parameter.numel():
                         moments[name] = moment.view_as(parameter)
 
+    def load(optimiser: Optimizer, state_dict: dict[str, Any]) -> None:
+        groups = [dict(group) for group in state_dict["param_groups"]]
+        for own, group in zip(optimiser.param_groups, groups):
+            old = [not getattr(each, "was_not_stored", False) for each in own["params"]]
+            if len(group["params"]) == sum(old) < len(old):
+                stored = iter(group["params"])
+                group["params"] = [next(stored) if was else object() for was in old]
+                group.pop("param_names", None)
+        plain_load(optimiser, state_dict | {"param_groups": groups})
+
     register_optimizer_step_pre_hook(reshape)
+    # torch has no hook for the loading of all optimisers.
+    plain_load = Optimizer.load_state_dict
+    setattr(Optimizer, "load_state_dict", load)  # noqa: B010
 
 
 def _carry_over(module: Any, before: Any, after: nn.Module) -> None:
@@ -391,7 +422,7 @@ def resume_choices(layer: str) -> list[str]:
 
 
 def resume_moments(
-    stored: dict[str, Any], optimiser: torch.optim.Optimizer, layer: dict[str, Any]
+    stored: dict[str, Any], optimiser: Optimizer, layer: dict[str, Any]
 ) -> dict[str, Any]:
     """An older run's optimiser state. It counted its parameters in today's order, less new ones."""
     fresh, own = optimiser.state_dict(), optimiser.param_groups[0]

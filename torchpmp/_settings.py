@@ -50,6 +50,7 @@ class Settings:
         edge_count: Edges kept in each orientation, for each pixel of kernel size.
         balance_edges: Count those edges anew at each level, in its latent image; give busy places
             less say; and leave out the border.
+        edge_network: Let a small network correct the selected edges.
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
         kernel_steps: Conjugate-gradient steps of the kernel step.
@@ -76,7 +77,7 @@ class Settings:
             It also keeps the light above zero, and trusts a pixel less the worse it fits.
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
-        fall_back: Keep the input wherever the scorer expects no gain.
+        fall_back: In each block, keep only as much of the change as the scorer expects to help.
         group_pixels: The most pixels that are solved at once, which bounds the memory. "auto" suits
             the device. Results depend on it only by rounding.
         temperature: In training, the estimate's hard thresholds are ramps that reach so many
@@ -120,6 +121,7 @@ class Settings:
 
     edge_count: float = 20.0
     balance_edges: bool = False
+    edge_network: bool = False
     kernel_weight: float = 2.0
     kernel_smoothing: float = 0.0
     kernel_steps: int = 20

@@ -12,6 +12,7 @@ from torch import nn
 from . import steps
 from ._settings import Settings
 from ._weights import Arrays, read_weights
+from .networks.edges import EdgeNetwork
 from .networks.finish import FinishingNetwork
 from .networks.gradient import GradientNetwork
 from .networks.kernel import KernelNetwork
@@ -41,14 +42,15 @@ _DEFAULT = Settings(
     starts=2,
     light_trails=True,
     parametric_kernels=True,
-    alternations=4,
+    alternations=3,
     short_levels=3,
     gradient_weight=4e-3,
-    penalty_growth=6.0,
-    penalty_steps=4,
+    penalty_growth=10.0,
+    penalty_steps=3,
     inner_steps=1,
     clip_latent=True,
     balance_edges=True,
+    edge_network=True,
     kernel_steps=3,
     precondition=True,
     kernel_network=True,
@@ -57,7 +59,6 @@ _DEFAULT = Settings(
     kernel_smoothing=3.0,
     window_margin=0.3,
     refinements=2,
-    kernel_thinning=0.9,
     field_cells="auto",
     deconvolution="admm",
     tv_weight=4e-4,
@@ -80,16 +81,14 @@ PRESETS = {
         starts=1,
         parametric_kernels=False,
         whole_octaves=True,
-        alternations=3,
         short_levels=2,
-        penalty_growth=10.0,
-        penalty_steps=3,
+        penalty_growth=30.0,
+        penalty_steps=2,
         refinements=1,
         field_cells=1,
         deconvolution_steps=5,
         network_steps=1,
         finishing_network=False,
-        temperature=0.0,
     ),
 }
 
@@ -167,7 +166,7 @@ class Options:
             refinement_schedule=Schedule(refinement | constants, (4,), fixed, shared),
             gradient_prior=steps.L0Gradients(),
             image_step=steps.ImageStep(),
-            edges=steps.EdgeSelection(),
+            edges=steps.EdgeSelection(EdgeNetwork() if s.edge_network else None),
             kernel_step=steps.KernelStep(s.kernel_steps, s.precondition, network),
             kernel_prior=steps.KernelCleanUp(always_drop_pieces=not s.kernel_network),
             tv_solver=plain_solver(),

@@ -97,14 +97,17 @@ def test_distributed_steps_on_image_and_kernel(tmp_path, settings, search):
         distributed.destroy_process_group()
 
 
+ESTIMATORS_NETWORKS = "estimator.edges", "estimator.kernel_step"
+
+
 @pytest.mark.parametrize(
     ("learnable", "expected"),
     [
         ("deconvolver.schedule", {"deconvolver.schedule", "deconvolver.adaptation"}),
-        ("networks", {"estimator.kernel_step", "deconvolver.gradient_prior", "deconvolver.finish"}),
+        ("networks", {*ESTIMATORS_NETWORKS, "deconvolver.gradient_prior", "deconvolver.finish"}),
         (
             ["estimator"],
-            {"estimator.kernel_step", "estimator.schedule", "estimator.refinement_schedule"},
+            {*ESTIMATORS_NETWORKS, "estimator.schedule", "estimator.refinement_schedule"},
         ),
     ],
 )

@@ -70,7 +70,7 @@ def test_the_fall_back_costs_little_on_small_and_noisy_images(device, side, size
 
 def test_refinement_improves_on_the_l0_kernel(device):
     blurred, _, true = shaken_batch(6, 192, 15, device=device)
-    bare = {"kernel_network": False, "kernel_thinning": 0}
+    bare = {"kernel_network": False, "edge_network": False}
     plain, refined = (
         kernel_loss(torchpmp.estimate_kernel(blurred, 15, **bare, **settings), true)
         for settings in ({"refinements": 0}, {})
@@ -81,8 +81,19 @@ def test_refinement_improves_on_the_l0_kernel(device):
 def test_thinning_keeps_a_soft_lens_out_of_the_kernel(device):
     blurred, _, true = shaken_batch(6, 192, 15)
     soft = torch.from_numpy(ndimage.gaussian_filter(blurred, (0, 0, 0.6, 0.6))).to(device)
+    untrained = {"tone_curve": 1, "pretrained": False}
     plain, thinned = (
-        kernel_loss(torchpmp.estimate_kernel(soft, 15, tone_curve=1, **settings).cpu(), true)
-        for settings in ({"kernel_thinning": 0}, {})
+        kernel_loss(torchpmp.estimate_kernel(soft, 15, **untrained, **settings).cpu(), true)
+        for settings in ({}, {"kernel_thinning": 0.9})
     )
     assert thinned.mean() < 0.8 * plain.mean()
+
+
+@pytest.mark.parametrize("name", ["default", "fast"])
+def test_the_edge_network_improves_the_kernel(device, name):
+    blurred, _, true = shaken_batch(6, 160, 15, device=device)
+    plain, corrected = (
+        kernel_loss(torchpmp.estimate_kernel(blurred, 15, name, edge_network=on), true)
+        for on in (False, True)
+    )
+    assert corrected.mean() < 0.9 * plain.mean()

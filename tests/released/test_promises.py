@@ -122,8 +122,6 @@ def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monke
 
 def test_a_users_own_checkpoint_goes_on_with_its_optimiser(release):
     stored = torch.load(release / "state_dict.pt")
-    if "fall_back.trust" not in stored:
-        stored = torch.load(RELEASES[1] / "state_dict.pt") | stored
     then = [value.clone().requires_grad_() for key, value in stored.items() if "verdict" not in key]
     before = torch.optim.Adam(then, 0)
     sum((index + 1) * value.sum() for index, value in enumerate(then)).backward()
@@ -133,10 +131,16 @@ def test_a_users_own_checkpoint_goes_on_with_its_optimiser(release):
     optimiser = torch.optim.Adam(layer.parameters())
     layer.load_state_dict(stored)
     optimiser.load_state_dict(before.state_dict())
-    layer(shaken(48, 7)[0]).sum().backward()
+    (1e-6 * layer(shaken(48, 7)[0]).mean()).backward()
     optimiser.step()
-    for old, new in zip(then, layer.parameters(), strict=True):
-        assert torch.equal(old.flatten(), new.flatten())
+    own = dict(layer.named_parameters())
+    names = [key if key in own else renamed(key, own) for key in stored if "verdict" not in key]
+    for old, name in zip(then, names, strict=True):
+        assert torch.equal(old.flatten(), own[name].flatten())
+        moments = optimiser.state[own[name]]
+        assert moments["step"] == 2
+        assert moments["exp_avg"].mean().item() == pytest.approx(0.09 * old.grad.mean(), abs=0.01)
+    assert optimiser.state[own["estimator.edges.network.last.weight"]]["step"] == 1
 
 
 def test_former_names_reach_the_steps_that_hold_their_parts():

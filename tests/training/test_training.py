@@ -1,13 +1,17 @@
 import random
 
+import numpy as np
 import pytest
 import torch
 
 import torchpmp
 from tests.scenes import photo, save
 from torchpmp.functional._kernels import centre_of_mass
+from torchpmp.functional._resampling import soften
 from torchpmp.training import ShakenPhotos, image_loss, kernel_loss, shake_kernels
+from torchpmp.training._losses import wiener_error
 from torchpmp.training.simulation.damage import damaged
+from torchpmp.training.simulation.everyday import everyday_shot
 
 CLEAN = {"noise": (0, 0), "clipping": 0, "jpeg": 0, "gamma": 0}
 
@@ -88,3 +92,26 @@ def test_damage_leaves_a_kernel_and_grows_with_its_severity():
         torch.testing.assert_close(kernels.sum((1, 2, 3)), torch.ones(40))
         errors.append(kernel_loss(kernels, true).mean())
     assert errors[0] < errors[1] / 2 < errors[2] / 4
+
+
+def test_the_wiener_error_is_that_of_filtering_a_random_scene():
+    true = shake_kernels(1, 9, seed=2).double()
+    found = soften(true, 0.6)
+    axis = 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(20))
+    roughness = axis + axis[:, None] + 0.01
+    rng = np.random.default_rng(0)
+    scenes, noise = (np.fft.fft2(rng.normal(size=(2000, 20, 20))) for _ in "ab")
+    scenes, noise = scenes / roughness**0.5, noise * 0.005**0.5
+    guess, blur = (np.fft.fft2(kernel[0, 0], (20, 20)) for kernel in (found, true))
+    restored = (scenes * blur + noise) * guess.conj() / (abs(guess) ** 2 + 0.005 * roughness)
+    expected = np.mean(np.fft.ifft2(restored - scenes).real ** 2)
+    assert wiener_error(found, true).item() == pytest.approx(expected, rel=0.05)
+    moved = torch.nn.functional.pad(found, (2, 0, 0, 2))
+    assert wiener_error(moved, true).item() == pytest.approx(expected, rel=0.05)
+
+
+def test_a_shake_along_the_lines_is_straight(folder):
+    for seed in range(4):
+        kernel = everyday_shot("along", [folder / "a.png"], 64, seed, 15).kernel[0]
+        assert max(kernel[6:9].sum(), kernel[:, 6:9].sum()) > 0.98
+        assert kernel.max() < 0.2

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .layers import Conv2d, ResidualBlocks, channels_last
@@ -31,17 +30,11 @@ class KernelNetwork(nn.Module):
     scene. A threshold cannot tell faint parts of the first from the others.
     """
 
-    verdict_weights: Tensor
-
     def __init__(self) -> None:
         super().__init__()
         self.first = Conv2d(FEATURES, _WIDTH, 3, padding=1, gain=1)
         self.hidden = ResidualBlocks(_WIDTH, (1, 2, 4, 8, 2, 1))
         self.last = Conv2d(_WIDTH, 1, 3, padding=1, gain=0, scale=0.1)
-        self.register_buffer("verdict_weights", torch.zeros(2 * _WIDTH, 2))  # for training alone
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.last(self.embed(features))
-
-    def embed(self, features: Tensor) -> Tensor:
-        return self.hidden(self.first(channels_last(features)))
+        return self.last(self.hidden(self.first(channels_last(features))))

@@ -83,7 +83,10 @@ class BlindSolver(nn.Module):
                 kernel, latent, threshold = with_bounded_gradient(
                     alternate, kernel, settings.gradient_growth
                 )
-                later, exactly = len(level.alternations) - 1 - index, scale == 1 and level.margin is not None
+                later, exactly = (
+                    len(level.alternations) - 1 - index,
+                    scale == 1 and level.margin is not None,
+                )
                 if later == 0:
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                 # A move by a fraction of a pixel smears a kernel, so the last move must be small.

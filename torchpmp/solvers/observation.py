@@ -65,9 +65,9 @@ def observe(
     periodic = extend_for_kernel(image, (kernel_size, kernel_size))
     shape, gradients = periodic.shape[-2:], inner_differences(image)
 
-    edge_weights = weights
+    edge_weights, strength = weights, squared_magnitude(gradients)
     if settings.balance_edges:
-        weights = weights * _evened(gradients, _at_gradients(valid), kernel_size)
+        weights = weights * _evened(strength, _at_gradients(valid), kernel_size)
         # Part of the blur of an edge near the border lies outside the photo.
         edge_weights = weights * interior(gradients, int(_RIM * kernel_size))
     spectrum = to_spectrum(gradients * weights, shape)
@@ -88,6 +88,7 @@ def observe(
     data = LevelData(
         image=crop_like(blurred, image),
         gradients=for_each(gradients),
+        contrast=for_each((_mean(strength, _at_gradients(valid))[:, 0] + 1e-6).sqrt()),
         spectrum=for_each(to_spectrum(periodic)),
         gradient_spectrum=for_each(spectrum),
         gradient_power=for_each(relative_power(smoothed_power(lags, lag_grid(kernel_size)))),
@@ -126,7 +127,7 @@ def _at_gradients(plane: Tensor) -> Tensor:
     return plane[:, None, :, :-1, :-1]
 
 
-def _evened(gradients: Tensor, valid: Tensor, kernel_size: int) -> Tensor:
+def _evened(strength: Tensor, valid: Tensor, kernel_size: int) -> Tensor:
     """Weights that quieten the busiest places, so that no one structure decides the kernel."""
-    energy = _local_mean(squared_magnitude(gradients), kernel_size / 2, 2 * kernel_size + 1).relu()
+    energy = _local_mean(strength, kernel_size / 2, 2 * kernel_size + 1).relu()
     return (energy / (_mean(energy, valid) + 1e-12) + 0.5).rsqrt()

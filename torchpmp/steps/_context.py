@@ -12,6 +12,7 @@ class LevelData(NamedTuple):
 
     image: Tensor  # without its margin
     gradients: Tensor  # ∇B
+    contrast: Tensor  # its root mean square
     spectrum: Tensor  # F(B)
     gradient_spectrum: Tensor  # F(∇B), weighted
     gradient_power: Tensor  # its relative power, smoothed, on the kernel's lag grid

@@ -18,7 +18,6 @@ from ..nn import PMPDeblur, load_weights, save_weights
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
-from ._replay import Replay
 from ._resume import first_photos, load_state, resume_path, save_state
 from .simulation.everyday import EverydayPhotos
 from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
@@ -131,12 +130,6 @@ def train(
     # The stored score holds only for the same validation photos, and while its weights are there.
     best = Score(*stored) if stored and None not in places and output.exists() else None
 
-    def shots(side: int, shake: int, seed: int) -> Shot:
-        data = _synthetic(getattr(training, "paths", []), side, shake, recipe.kinds, seed=seed)
-        return _batch(data, range(recipe.batch_size)).to(device)
-
-    replay = Replay(layer.estimator, shots, recipe.crop_size)
-
     def measure(objective: Objective) -> Score:
         mine, total = range(rank, validation.length, world), torch.zeros(2, device=device)
         with torch.no_grad():
@@ -167,12 +160,8 @@ def train(
     yield Progress(start, None, score, best)
     steps = range(start + 1, recipe.steps + 1)
     batches = _Batches([data for data, _ in splits], recipe.batch_size, rank, world)
-    loaded = batches.of(steps, workers, device)
-    for step in steps:
-        if recipe.part == "kernel_network":
-            loss = model(replay.draw(step, recipe.seed * world + rank))
-        else:
-            loss = model(next(loaded))
+    for step, shot in zip(steps, batches.of(steps, workers, device)):
+        loss = model(shot)
         descend(loss, optimisers, recipe.learning_rate, step / (recipe.steps + 1))
         due = step % recipe.validate_every == 0 or step == recipe.steps
         score = validate(step) if due else None
@@ -208,10 +197,6 @@ def _split(
 ) -> tuple[Data, Data]:
     """Training and validation sets."""
     paired = isinstance(training[0], PairFiles)
-    if paired and recipe.part == "kernel_network":
-        raise ValueError(
-            "kernel_network trains on sharp photos alone: choose another part for pairs"
-        )
     make: Callable[..., Data] = PairedPhotos if paired else partial(_synthetic, kinds=recipe.kinds)
     sizes = round(recipe.crop_size * scale**0.5), int(kernel_size * scale) | 1
     length = recipe.steps * recipe.batch_size * world

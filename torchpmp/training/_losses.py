@@ -1,12 +1,13 @@
 """Losses that forgive a shift: a kernel moved one way and its image the other explain one photo."""
 
+import torch
 from torch import Tensor
 
 from .._checks import as_batch, full_precision
 from ..functional._alignment import align, best_shift
 from ..functional._differences import differences_power
-from ..functional._fourier import fast_size, power, to_spectrum
-from ..functional._kernels import fit_window
+from ..functional._fourier import as_factor, correlate, fast_size, from_spectrum, power, to_spectrum
+from ..functional._kernels import fit_window, identity_like
 from ..functional._resampling import translate
 
 _NOISE_TO_SIGNAL = 0.005  # of a typical photo's gradients
@@ -53,3 +54,23 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     unavoidable = _NOISE_TO_SIGNAL * wiener.sum((1, 2, 3))
     error = excess / unavoidable + 4 * (found - true).abs().sum((1, 2, 3)).square()
     return error.clamp_min(_FLOOR).where(true_kernel.flatten(1).any(1), 1)
+
+
+def wiener_error(kernel: Tensor, true_kernel: Tensor) -> Tensor:
+    """(B,): a typical photo's squared error after a Wiener filter for `kernel`, at its best shift.
+
+    `kernel_loss` counts a kernel that is too wide like one that is too thin. This knows that the
+    first over-sharpens, which is the greater harm.
+    """
+    side = fast_size(max(kernel.shape[-2:]) + max(true_kernel.shape[-2:]))
+    found, true = (fit_window(taps, side, side) for taps in (kernel, true_kernel))
+    roughness = differences_power(side, side, found) + 0.01  # a scene's power is one over this
+    passed = power(to_spectrum(found))
+    damped = passed + _NOISE_TO_SIGNAL * roughness
+    undone = correlate(to_spectrum(true), to_spectrum(found)) / as_factor(damped)
+    with torch.no_grad(), full_precision(found):
+        seen = from_spectrum(undone / as_factor(roughness), (side, side))
+        seen, point = seen.roll((side // 2, side // 2), (2, 3)), identity_like(found)
+        ideal = translate(point, *best_shift(seen, point)).roll((side // 2, side // 2), (2, 3))
+    blur = power(undone - to_spectrum(ideal)) / roughness
+    return (blur + _NOISE_TO_SIGNAL * passed / damped.square()).mean((1, 2, 3))

@@ -10,13 +10,11 @@ from torch.nn.functional import avg_pool2d
 from ..functional._kernels import normalise
 from ..functional._photometry import split_colour
 from ..functional._resampling import zoom
-from ..networks.kernel import KernelNetwork
 from ..nn import PMPDeblur
 from ..photo.preprocessing import preprocess
 from ..photo.search.kernels import alternations_of
 from ..solvers.preprocessed import PreprocessedImage
-from ._losses import image_loss, kernel_loss
-from ._replay import replay_loss
+from ._losses import image_loss, kernel_loss, wiener_error
 from .simulation.damage import damaged
 from .simulation.photos import Shot
 
@@ -43,19 +41,11 @@ class Objective(nn.Module):
         layer.requires_grad_(self.whole_layer)
         layer.estimator.requires_grad_(part in ("all", "estimator"))
         layer.deconvolver.requires_grad_(part in ("all", "deconvolver"))
-        network = layer.estimator.kernel_step.network
-        if part == "kernel_network" and isinstance(network, KernelNetwork):
-            network.requires_grad_()
-            # A buffer elsewhere, since no other loss reaches it.
-            network.verdict_weights = nn.Parameter(network.verdict_weights)
+        if part == "kernel_network":
+            layer.estimator.kernel_step.requires_grad_()
 
-    def forward(self, batch: Shot | list[Tensor]) -> Tensor:
-        """The loss of a batch of pairs, or of batches that a `Replay` drew."""
-        if isinstance(batch, Shot):
-            return self._losses(batch)[0].mean()
-        network = self.layer.estimator.kernel_step.network
-        assert isinstance(network, KernelNetwork)
-        return torch.stack([replay_loss(network, examples).mean() for examples in batch]).mean()
+    def forward(self, shot: Shot) -> Tensor:
+        return self._losses(shot)[0].mean()
 
     def validate(self, shot: Shot) -> Tensor:
         """(2, B): each image's loss, and the PSNR in dB that a user of the layer would get."""
@@ -77,13 +67,16 @@ class Objective(nn.Module):
         return losses, errors
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
-        """Of the kernel after every alternation, the finer the weightier."""
+        """Of every other alternation's kernel, the finer the weightier; and of the final image."""
         photo, size, terms, total = self._preprocessed(shot), shot.kernel.shape[-1], [], 0.0
-        for scale, kernel, _ in alternations_of(photo, size, self.layer.estimator):
+        estimates = alternations_of(photo, size, self.layer.estimator)
+        for scale, kernel, _ in estimates[::-2]:
             truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
             terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
             total += scale
-        return torch.stack(terms).sum(0) / total
+        scale, kernel, _ = estimates[-1]
+        error = wiener_error(kernel, normalise(zoom(shot.kernel, scale, kernel.shape[-1])))
+        return torch.stack(terms).sum(0) / total + 2 * error.log()
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
         photo = self._preprocessed(shot)

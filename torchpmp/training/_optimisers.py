@@ -57,6 +57,6 @@ def descend(
     loss.backward()
     if nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
         for group in groups:
-            group["lr"] = group["pace"] * rate * min(done / 0.02, 1, (1 - done) / 0.7)
+            group["lr"] = group["pace"] * rate * min(30 * done, 1, (1 - done) / 0.7)
         for optimiser in optimisers:
             optimiser.step()

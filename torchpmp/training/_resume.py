@@ -78,7 +78,8 @@ def load_state(
             f"{path} is from a run with another {changed[0]}: repeat that one, or delete the file"
         )
     layer.load_state_dict(state["layer"])
-    for optimiser, stored in zip(optimisers, state["optimisers"]):
+    # An older run of the kernel network began with an optimiser for a tensor that is now idle.
+    for optimiser, stored in zip(optimisers, state["optimisers"][-len(optimisers) :]):
         optimiser.load_state_dict(
             stored if version == _VERSION else resume_moments(stored, optimiser, state["layer"])
         )

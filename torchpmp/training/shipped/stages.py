@@ -1,7 +1,9 @@
 """One stage for each part of the shipped weights. Each leaves a file, and is not done again."""
 
 import io
+import random
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +31,7 @@ class RebuildConfig(NamedTuple):
     photos: list[Path]
     folder: Path  # for the stages' files
     first: Path | None  # weights to start from
-    shipped: bool  # whether to start from the shipped weights, and not from nothing
+    shipped: bool  # whether `default` and the scorer start from the shipped weights
     device: torch.device
     effort: float  # a factor on every stage's steps
 
@@ -41,16 +43,14 @@ class RebuildConfig(NamedTuple):
 
     def layer(self, preset: str, kernel_size: int = 31, **options: Any) -> PMPDeblur:
         """The preset with the parts that have been trained so far."""
-        layer = PMPDeblur(kernel_size, preset, pretrained=self.shipped, **options)
+        pretrained = self.shipped and preset == "default"
+        layer = PMPDeblur(kernel_size, preset, pretrained=pretrained, **options)
         if self.first:
             layer.load_state_dict(load_weights(self.first).state_dict(), strict=False)
         for name, stage in STAGES.items():
-            if isinstance(stage, Training) and self.file(name).exists():
-                part = stage.parts.get(preset, "no part")
-                state = load_weights(self.file(name)).state_dict()
-                start = layer.state_dict()
-                share = stage.share if self.shipped or self.first else 1
-                own = {k: start[k].lerp(v, share) for k, v in state.items() if k.startswith(part)}
+            if isinstance(stage, Training) and stage.preset == preset and self.file(name).exists():
+                arrays, part = read_weights(self.file(name))[0], stage.recipe.part
+                own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
                 layer.load_state_dict(own, strict=False)
         return layer
 
@@ -59,7 +59,7 @@ class RebuildConfig(NamedTuple):
         if self.file("scorer").exists():
             arrays = read_weights(self.file("scorer"))[0]
         initialise(scorer := Scorer())
-        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=bool(arrays))
+        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=False)
         if not learnable:
             freeze(scorer)
         return scorer.to(self.device)
@@ -68,23 +68,21 @@ class RebuildConfig(NamedTuple):
 class Training(NamedTuple):
     """A run of `torchpmp train`, on everyday pictures."""
 
-    steps: int
-    parts: dict[str, str]  # for each preset that takes from it, how the names taken begin
+    preset: str
     kernel_size: int
-    recipe: dict[str, Any]
-    layer: dict[str, Any]
-    share: float = 1  # of its change to trained weights that is kept
+    recipe: Recipe
+
+    @property
+    def steps(self) -> int:
+        return self.recipe.steps
 
     def run(self, name: str, config: RebuildConfig) -> Steps:
         output = config.file(name)
         if output.exists() and not resume_path(output).exists():
             return
-        options: dict[str, Any] = {"learnable": True} | self.layer
-        layer = config.layer(next(iter(self.parts)), self.kernel_size, **options)
-        size = max(round(128 * min(config.effort, 1)), 1)
-        recipe = Recipe(
-            steps=config.steps(self), validation_size=size, keep_last=True, **self.recipe
-        )
+        layer = config.layer(self.preset, self.kernel_size, **_ONE_RUN)
+        size = max(round(64 * min(config.effort, 1)), 1)
+        recipe = replace(self.recipe, steps=config.steps(self), validation_size=size)
         for progress in train(layer, config.photos, output, recipe, config.device):
             yield progress.step, progress.score and str(progress.score)
 
@@ -98,17 +96,19 @@ class Gathering(NamedTuple):
         layer, quick = (
             config.layer(preset).to(config.device).eval() for preset in ("default", "fast")
         )
-        layer.scorer = config.scorer()
-        judges, photos = Judges(layer, quick.deconvolver), held_out(config.photos)  # type: ignore[arg-type]
+        layer.scorer = quick.scorer = config.scorer()
+        judges, photos = Judges(layer, quick), held_out(config.photos)
         (config.folder / name).mkdir(exist_ok=True)
-        for seed in range(max(config.steps(self), 2)):
-            path = config.folder / name / f"{seed}.pt"
+        count = max(config.steps(self), 2)
+        # In any order, so that several processes can share the work.
+        for done, seed in enumerate(random.SystemRandom().sample(range(count), count), 1):
+            path = config.folder / name / f"{seed}.contests"
             if not path.exists():
                 contests = draw_contests(seed, photos[seed % _HELD_EVERY == 0], judges)
                 buffer = io.BytesIO()
                 torch.save([(tuple(probe), *rest) for probe, *rest in contests], buffer)
                 write_atomically(path, buffer.getvalue())
-            yield seed + 1, None
+            yield done, None
 
 
 class Fitting(NamedTuple):
@@ -116,78 +116,65 @@ class Fitting(NamedTuple):
 
     steps: int
     rate: float
-    share: float  # of its change to a trained scorer that is kept
 
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
             return
         sets: tuple[list[Contest], ...] = [], []
-        for path in sorted(config.folder.glob("contests/*.pt")):
+        for path in sorted(config.folder.glob("contests/*.contests")):
             stored = torch.load(path, weights_only=True, mmap=True)
             own = sets[int(path.stem) % _HELD_EVERY == 0]
             own.extend(Contest(Probe(*probe), *rest) for probe, *rest in stored)
         if not all(sets):
             raise ValueError(f"{config.folder}: holds too few contests; run --stage contests first")
         scorer = config.scorer(learnable=True)
-        steps, share = config.steps(self), self.share if config.shipped else 1
-        yield from fit_scorer(scorer, sets[0], sets[1], steps, self.rate, share)
+        yield from fit_scorer(scorer, sets[0], sets[1], config.steps(self), self.rate)
         arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
         write_atomically(config.file(name), encode_weights(arrays, {}))
 
 
 _SHAKES = ("day",) * 4 + ("night", "night", "linear", "linear", "pattern", "print", "bare", "focus")
-_KERNEL_NETWORK = {
-    "part": "kernel_network",
-    "crop_size": 144,
-    "batch_size": 4,
-    "learning_rate": 7e-4,
-    "validate_every": 2500,
-    "kinds": (*_SHAKES, "pattern", "pattern", "print", "plate"),
-}
-_DECONVOLVER = {
-    "part": "deconvolver",
-    "crop_size": 112,
-    "learning_rate": 1e-3,
-    "validate_every": 1000,
-    "shake_scales": (1, 0.6, 2, 1, 0.6, 1, 3.8, 1.4),
-    "kinds": (*_SHAKES, "night", "night", "mild", "mild", "sky", "sky"),
-}
-_GAINS = {
-    "part": "estimator",
-    "crop_size": 144,
-    "learning_rate": 2.5e-3,
-    "validate_every": 1000,
-    "shake_scales": (1, 0.45, 1.5, 0.7, 2.2, 1, 3.6),
-    "kinds": _SHAKES,
-}
-_ONE_RUN = {
-    "learnable": "estimator.schedule",
-    "temperature": 0.3,
+_DECONVOLVER = Recipe(
+    part="deconvolver",
+    crop_size=112,
+    validate_every=500,
+    keep_last=True,
+    shake_scales=(1, 0.6, 2, 1, 0.6, 1, 3.8, 1.4),
+    kinds=(*_SHAKES, "night", "night", "mild", "phone", "phone", "phone", "along", "sky", "sky"),
+)
+_ESTIMATOR = Recipe(
+    part="estimator",
+    batch_size=4,
+    crop_size=144,
+    validate_every=500,
+    keep_last=True,
+    shake_scales=(1, 0.45, 1.5, 0.7, 1, 2.2, 0.9, 1.3, 0.6, 1, 3.6),  # kernels of 9 to 75 pixels
+    kinds=(*_SHAKES, "day", "linear", "linear", "pattern", "along", "mild", "phone", "sharp"),
+)
+_ONE_RUN: dict[str, Any] = {
+    "learnable": True,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
+    "gradient_growth": 1.5,
+    "checkpoint": False,
 }
-# Not the gains of refinement: they learn to smooth the kernel, which real shakes do not bear.
-_SCHEDULE = "estimator.schedule"
-_ONE_START = {"starts": 1, "deconvolution": "tv"}
-_BOTH: dict[str, Any] = dict.fromkeys(("default", "fast"), "estimator.kernel_step")
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
-    # The mean of a kernel network or scorer before and after a run is steadier than either.
-    "kernels": Training(10_000, _BOTH, 21, _KERNEL_NETWORK, _ONE_START, share=0.5),
-    "gains": Training(800, {"default": _SCHEDULE}, 21, _GAINS, _ONE_RUN),
-    "fast-gains": Training(800, {"fast": _SCHEDULE}, 21, _GAINS, _ONE_RUN),
-    "deconvolver": Training(8000, {"default": "deconvolver"}, 25, _DECONVOLVER, {}),
-    "fast": Training(1500, {"fast": "deconvolver"}, 25, _DECONVOLVER, {}),
-    "contests": Gathering(4400),
-    "scorer": Fitting(10_000, 1e-3, share=0.5),
+    "fast-estimator": Training("fast", 21, replace(_ESTIMATOR, steps=3900, learning_rate=2.5e-3)),
+    "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
+    "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
+    "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
+    "contests": Gathering(3600),
+    "scorer": Fitting(6000, 5e-4),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
+    **dict.fromkeys(("kernels", "more-kernels", "gains"), "estimator"),
     **dict.fromkeys(("small-crops", "annealed", "polished", "long-shakes"), "deconvolver"),
     **dict.fromkeys(("ghosts", "colours"), "deconvolver"),
     **dict.fromkeys(("damaged", "subjects", "finals", "starts"), "contests"),
-    "more-kernels": "kernels",
+    "fast-gains": "fast-estimator",
     "final-scorer": "scorer",
 }
 

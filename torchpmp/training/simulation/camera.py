@@ -44,7 +44,12 @@ class ToneCurve(NamedTuple):
 
 
 def expose(
-    light: Tensor, curve: ToneCurve, noise: float, rng: random.Random, plain: bool = False
+    light: Tensor,
+    curve: ToneCurve,
+    noise: float,
+    rng: random.Random,
+    plain: bool = False,
+    demosaiced: bool = False,
 ) -> Tensor:
     """Stored values whose noise is about `noise` at the scene's typical brightness.
 
@@ -53,8 +58,8 @@ def expose(
     grain = normal(rng, *light.shape)
     if rng.random() < 0.2:  # a grey sensor
         grain = grain[:1].expand_as(grain)
-    if rng.random() < (0.2 if plain else 0.45):  # demosaicing spreads it over neighbours
-        grain = soften(grain, rng.uniform(0.4, 1.1))
+    if rng.random() < (0.2 if plain else 0.45) or demosaiced:  # which spreads it over neighbours
+        grain = soften(grain, rng.uniform(0.4, 1.1) + 0.2 * demosaiced)
         grain = grain / grain.std()
     if rng.random() < (0.65 if plain else 0.25):  # the same at every brightness
         return curve.to_values(light) + noise * grain
@@ -89,9 +94,11 @@ class Processing(NamedTuple):
         return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
 
 
-def random_processing(noise: float, rng: random.Random) -> Processing:
-    denoising = rng.uniform(0.8, 1.8), rng.uniform(0.3, 2) * noise * (rng.random() < 0.5)
-    sharpening = rng.uniform(0.7, 1.5), rng.uniform(0.1, 0.8) * (rng.random() < 0.35)
+def random_processing(noise: float, rng: random.Random, heavy: bool = False) -> Processing:
+    """A `heavy` one nearly always denoises and sharpens, as a phone does."""
+    denoised, sharpened, most = (0.8, 0.85, 1.5) if heavy else (0.5, 0.35, 0.8)
+    denoising = rng.uniform(0.8, 1.8), rng.uniform(0.3, 2) * noise * (rng.random() < denoised)
+    sharpening = rng.uniform(0.7, 1.5), rng.uniform(0.1, most) * (rng.random() < sharpened)
     return Processing(denoising, sharpening, rng.randint(75, 98), rng.choice((0, 2, 2)))
 
 

@@ -1,5 +1,6 @@
 """Everyday pictures by kind: what the shipped weights are trained on, and chosen by."""
 
+import math
 import random
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...functional._fields import blur_by_field, central_kernel
-from ...functional._kernels import disc_kernels, fit_window, identity_like
+from ...functional._kernels import disc_kernels, fit_window, identity_like, line_kernels
 from ...functional._photometry import CAMERA_GAMMA
 from ...functional._resampling import gaussian_kernel, soften
 from . import look_alikes
@@ -46,21 +47,23 @@ class Kind(NamedTuple):
     """The defaults are those of a photo from a camera that was shaken by day."""
 
     scenes: tuple[Scene, ...] = (_as_it_is,)
-    # Or "defocus", "seeing", "none"; "part", with no one kernel; or "subject", with its own.
+    # Or "line", "defocus", "seeing", "none"; "part", with no one kernel; "subject", with its own.
     blur: str = "shake"
     length: tuple[float, float] = (0.03, 0.13)  # of the blur's window, as a share of the side
     roll: tuple[float, float] | None = None  # the corners' movement over the centre's
     lamps: float = 0.1
     camera: float = 0.85  # the rest is linear data, or was blurred by a program
     side: tuple[int, int] | None = None  # if the kind has a size of its own
+    phone: bool = False  # a soft lens, and noise that is demosaiced, denoised and sharpened
 
 
+_MILD = (0, 0)  # a few pixels, whatever the side and the window
 _ANY = (_as_it_is, _as_it_is, _drawn, look_alikes.pattern, look_alikes.label, look_alikes.stars)
 KINDS = {
     "day": Kind(),
     "night": Kind(lamps=1),
     "long": Kind(length=(0.12, 0.22)),
-    "mild": Kind((_as_it_is,) * 3 + _ANY, length=(0, 0)),
+    "mild": Kind((_as_it_is,) * 3 + _ANY, length=_MILD),
     "linear": Kind((_as_it_is,) * 3 + (_drawn,), length=(0.02, 0.11), camera=0),
     "pattern": Kind((look_alikes.pattern,), lamps=0),
     "print": Kind((_drawn, look_alikes.label), lamps=0),
@@ -78,6 +81,9 @@ KINDS = {
     "tiled": Kind((_mellow_pattern,), blur="none", lamps=0),
     "part": Kind(blur="part"),
     "subject": Kind(blur="subject", camera=0.6),
+    "phone": Kind(length=_MILD, lamps=0.25, camera=1, phone=True),
+    "steady": Kind(blur="none", lamps=0.2, camera=1, phone=True),
+    "along": Kind((_drawn, _drawn, look_alikes.label, look_alikes.pattern), blur="line", lamps=0),
 }
 
 
@@ -87,9 +93,10 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     side = rng.randint(*kind.side) if kind.side and not size else side
     height = round(side / rng.uniform(2.6, 4)) if name == "plate" and not size else side
     mild = rng.choice((5, 5, 7, 7, 9, 11))
+    mild += rng.choice((0, 4, 8)) if kind.phone else 0
     drawn_size = max(int(side * log_uniform(rng, *kind.length)), mild) | 1
     window = size or drawn_size
-    size = min(window, drawn_size) if name == "mild" else window
+    size = min(window, drawn_size) if kind.length == _MILD else window
 
     scene = photographed(rng.choice(photos), side + size - 1, rng)
     scene = rng.choice(kind.scenes)(scene, rng)
@@ -100,17 +107,18 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     light = lit(scene, curve, kind.lamps, rng)
     # The sharp frame has the lens's softness too, so that is never to be undone.
     light = soften(light, rng.uniform(0.1, 1.1 if rng.random() < 0.3 else 0.6))
+    light = soften(light, log_uniform(rng, 0.5, 1.6)) if kind.phone else light
     summed, shaken, kernel = _blurred(light, kind, size, rng)
 
     rim, top = size // 2, size // 2 + (side - height) // 2
     light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
     noise = log_uniform(rng, 0.001, 0.05 if rng.random() < 0.2 else 0.016)
     blurred, sharp = (
-        expose(summed, curve, noise, rng, plain=not from_camera),
+        expose(summed, curve, noise, rng, plain=not from_camera, demosaiced=kind.phone),
         curve.to_values(light),
     )
-    if rng.random() < (0.75 if from_camera else 0.08):
-        processing = random_processing(noise, rng)
+    if rng.random() < (0.75 if from_camera else 0.08) or kind.phone:
+        processing = random_processing(noise, rng, heavy=kind.phone)
         blurred, sharp = processing.develop(blurred), processing.sharpen(sharp).clamp(0, 1)
     blurred = quantise(blurred) / 255
     sharp = blurred.lerp(sharp, shaken)
@@ -140,6 +148,10 @@ def _blurred(light: Tensor, kind: Kind, size: int, rng: random.Random) -> tuple[
     """The light that the sensor sums, where that is to be undone, and the central kernel."""
     roll = log_uniform(rng, *kind.roll) if kind.roll else 0
     field = hand_shake(size, roll or rng.choice((0, 0, 0, 0.12)), rng, least_reach=0.5)
+    if kind.blur == "line":  # along the rows or columns, as the lines of print and patterns are
+        angle = rng.choice((0, 0, math.pi / 2)) + rng.gauss(0, 0.05)
+        length = rng.uniform(0.5, 1) * (size - 1)
+        field = line_kernels(torch.tensor([length]), torch.tensor([angle]), size)
     if kind.blur == "defocus":
         radius = min(log_uniform(rng, 1.5, 10), size / 2 - 0.5)
         field = disc_kernels(torch.tensor([radius]), size)
