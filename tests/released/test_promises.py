@@ -87,7 +87,7 @@ def test_a_stored_layer_opens_whole_and_restores_as_well(release, name, load):
     assert psnr > json.loads((release / "psnr.json").read_text())[name] - 0.3
     psnr.backward()
     for key, parameter in layer.named_parameters():
-        idle = key not in stored or key == "fall_back.trust"  # which learns only from a veto
+        idle = key not in stored or key == "fall_back.trust"  # which learns only from a refusal
         assert idle or parameter.grad.any(), f"{key} is no longer in use"
 
 
