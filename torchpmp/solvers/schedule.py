@@ -21,7 +21,9 @@ class Schedule(nn.Module):
         base: The values at a gain of one. The attribute of this name can be edited.
         shape: Of each table.
         fixed: The weights that get no gains.
-        shared: Learn one more gain for all steps of each weight, in `shared`, and not the tables.
+        tables: Whether the tables learn.
+        shared: Learn one more gain for all steps of each weight, in `shared`. It sees more data
+            than an entry of a table, and so learns sooner.
         each_step: A schedule with finer steps, whose gains come on top.
     """
 
@@ -30,6 +32,8 @@ class Schedule(nn.Module):
         base: dict[str, float],
         shape: Sequence[int],
         fixed: Collection[str] = (),
+        *,
+        tables: bool = True,
         shared: bool = False,
         each_step: "Schedule | None" = None,
     ) -> None:
@@ -38,10 +42,10 @@ class Schedule(nn.Module):
         self.names = tuple(name for name in base if name not in fixed)
         for name in self.names:
             table = torch.zeros(self.shape)
-            if shared:
-                self.register_buffer(name, table)
-            else:
+            if tables:
                 self.register_parameter(name, nn.Parameter(table))
+            else:
+                self.register_buffer(name, table)
         self.shared = Schedule(dict.fromkeys(self.names, 1), ()) if shared else None
         self.each_step = each_step
 
