@@ -148,7 +148,7 @@ class Settings:
 
     temperature: float = 0.0
     always_relaxed: bool = False
-    gradient_growth: float | None = 10.0
+    gradient_growth: float | None = 2.0
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None

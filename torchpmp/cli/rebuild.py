@@ -16,11 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("folder", type=Path, metavar="FOLDER", help="sharp photos; 15%% are held out")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a folder for the weights")
     add("--weights", type=Path, metavar="FILE", help="start from these, and not from nothing")
-    add(
-        "--from-shipped",
-        action="store_true",
-        help="start default and the scorer from the package's",
-    )
+    add("--from-shipped", action="store_true", help="start from the package's own weights")
     stages = [*STAGES, *FORMER_STAGES]
     add("--stage", choices=stages, metavar="|".join(STAGES), help="run this one alone")
     add("--effort", type=float, default=1.0, metavar="X", help="a factor on all steps (1)")

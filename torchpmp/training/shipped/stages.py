@@ -25,6 +25,7 @@ from .scorer import fit_scorer
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
+_DECONVOLVER_STAGES = {"default": "deconvolver", "fast": "fast"}
 
 
 class RebuildConfig(NamedTuple):
@@ -47,9 +48,11 @@ class RebuildConfig(NamedTuple):
         layer = PMPDeblur(kernel_size, preset, pretrained=pretrained, **options)
         if self.first:
             layer.load_state_dict(load_weights(self.first).state_dict(), strict=False)
-        for name, stage in STAGES.items():
-            if isinstance(stage, Training) and stage.preset == preset and self.file(name).exists():
-                arrays, part = read_weights(self.file(name))[0], stage.recipe.part
+        # The presets share one estimator, of which `fast` takes fewer steps.
+        parts = {"estimator": "estimator", "deconvolver": _DECONVOLVER_STAGES[preset]}
+        for part, name in parts.items():
+            if self.file(name).exists():
+                arrays = read_weights(self.file(name))[0]
                 own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
                 layer.load_state_dict(own, strict=False)
         return layer
@@ -161,7 +164,6 @@ _ONE_RUN: dict[str, Any] = {
 }
 Stage = Training | Gathering | Fitting
 STAGES: dict[str, Stage] = {
-    "fast-estimator": Training("fast", 21, replace(_ESTIMATOR, steps=3900, learning_rate=2.5e-3)),
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
@@ -170,11 +172,10 @@ STAGES: dict[str, Stage] = {
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
-    **dict.fromkeys(("kernels", "more-kernels", "gains"), "estimator"),
+    **dict.fromkeys(("kernels", "more-kernels", "gains", "fast-gains"), "estimator"),
     **dict.fromkeys(("small-crops", "annealed", "polished", "long-shakes"), "deconvolver"),
     **dict.fromkeys(("ghosts", "colours"), "deconvolver"),
     **dict.fromkeys(("damaged", "subjects", "finals", "starts"), "contests"),
-    "fast-gains": "fast-estimator",
     "final-scorer": "scorer",
 }
 
