@@ -82,7 +82,6 @@ PRESETS = {
         parametric_kernels=False,
         whole_octaves=True,
         short_levels=2,
-        penalty_steps=2,
         refinements=1,
         field_cells=1,
         deconvolution_steps=5,
