@@ -8,6 +8,7 @@ from skimage import data
 import torchpmp
 from tests.scenes import gain, shaken, shaken_batch
 from torchpmp.evaluation import align, psnr
+from torchpmp.photo.scoring.verdict import RAMP
 from torchpmp.training import kernel_loss
 
 
@@ -51,7 +52,9 @@ def test_the_fall_back_keeps_the_share_of_the_change_that_it_reports(device):
 
     def evenly_unsure(_, inputs):
         found.append(inputs[1])
-        return *inputs[:2], inputs[2]._replace(evidence=torch.full_like(inputs[2].evidence, -1.5))
+        return *inputs[:2], inputs[2]._replace(
+            evidence=torch.full_like(inputs[2].evidence, -RAMP / 4)
+        )
 
     layer.fall_back.register_forward_pre_hook(evenly_unsure)
     result = layer.deblur(blurred)

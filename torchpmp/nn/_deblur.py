@@ -142,7 +142,9 @@ class PMPDeblur(CompilesSteps, Released):
                 photo = photo._replace(gamma=getattr(kernel, "tone_curve", None))
             kernel, solver = as_kernels(kernel, batch), estimator if takes_fields else None
             order, fields = zip(*fields_for(photo, kernel, self.settings, solver, any_size))
-        deconvolved = [self._deconvolve(photo, mask, *each) for each in zip(order, fields)]
+        deconvolved = [
+            self._deconvolve(photo, mask, *each, any_size) for each in zip(order, fields)
+        ]
         seen = photo.valid.amax((1, 2, 3))
         del photo  # of a large image, its planes are most of the memory
         blended = [
@@ -153,7 +155,12 @@ class PMPDeblur(CompilesSteps, Released):
         return [in_order(part, order) for part in parts]
 
     def _deconvolve(
-        self, photo: PreprocessedImage, mask: Tensor | None, members: Members, field: Tensor
+        self,
+        photo: PreprocessedImage,
+        mask: Tensor | None,
+        members: Members,
+        field: Tensor,
+        in_doubt: bool,
     ) -> tuple[Tensor, Tensor, Assessment | None]:
         """A group's images, their tone curves, and what the scorer expects if it was asked."""
         assert photo.source is not None
@@ -163,7 +170,7 @@ class PMPDeblur(CompilesSteps, Released):
             gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
             return in_strips(partial(_gaps_filled, photo), batch, photo.image), gamma, None
         if self.fall_back is not None or photo.gamma is None:
-            assessment = assess(self.scorer, photo, field, self.settings)
+            assessment = assess(self.scorer, photo, field, self.settings, in_doubt)
             photo = photo._replace(gamma=assessment.gamma)
         assert photo.gamma is not None
         kernel = field[:, 0] if field.shape[1:3] == (1, 1) else field

@@ -15,7 +15,7 @@ from ..groups import in_groups
 from ..reduction import working_reduction
 from .network import Scorer
 from .probe import BLOCK, SMALLEST_SIDE, probe
-from .verdict import blended_errors, overall, strength
+from .verdict import RAMP, blended_errors, overall, strength
 
 DECIBELS = 10 / math.log(10)
 _PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
@@ -59,9 +59,17 @@ class Assessment(NamedTuple):
 
 @torch.no_grad()
 def assess(
-    scorer: Scorer, photo: PreprocessedImage, field: Tensor, settings: Settings
+    scorer: Scorer,
+    photo: PreprocessedImage,
+    field: Tensor,
+    settings: Settings,
+    in_doubt: bool = False,
 ) -> Assessment:
-    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too."""
+    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too.
+
+    The scorer judges as if any blur were `in_doubt`. A stated kernel or size is evidence of one,
+    so a block that it would restore by half is then restored in full.
+    """
     height, width = photo.grey.shape[-2:]
     if min(height, width) < SMALLEST_SIDE:  # too small to show any blur
         one = torch.ones_like(photo.noise)
@@ -73,7 +81,8 @@ def assess(
     ):
         factor *= 2
     judge = partial(_assess, scorer, factor, factor > reduction)
-    return Assessment(*in_groups(judge, settings, photo.colourless(), field), BLOCK * factor)  # type: ignore[call-arg, arg-type]
+    found = Assessment(*in_groups(judge, settings, photo.colourless(), field), BLOCK * factor)  # type: ignore[call-arg, arg-type]
+    return found if in_doubt else found._replace(evidence=found.evidence + RAMP / 2)
 
 
 def _assess(

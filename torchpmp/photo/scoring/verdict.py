@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from ...functional._kernels import PLANE
 
-RAMP = 6.0  # of evidence, over which a block's strength rises from zero to one
+RAMP = 3.0  # of evidence, over which a block's strength rises from zero to one
 
 
 class Verdict(NamedTuple):

@@ -168,7 +168,7 @@ STAGES: dict[str, Stage] = {
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "contests": Gathering(3000),
-    "scorer": Fitting(6000, 5e-4),
+    "scorer": Fitting(1200, 1e-4),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
