@@ -8,7 +8,6 @@ from skimage import data
 import torchpmp
 from tests.scenes import gain, shaken, shaken_batch
 from torchpmp.evaluation import align, psnr
-from torchpmp.photo.scoring.verdict import RAMP
 from torchpmp.training import kernel_loss
 
 
@@ -44,33 +43,6 @@ def test_the_fall_back_restores_what_is_shaken_and_keeps_what_is_sharp(device):
     result = layer.deblur(batch)
     assert torch.equal(result.image[1, ..., 208:], in_part[0, ..., 208:])
     assert gain(*(x[..., :112] for x in (result.image[1:2], blurred, sharp))) > 2
-
-
-def test_the_fall_back_keeps_the_share_of_the_change_that_it_reports(device):
-    blurred, sharp, _ = shaken(128, 11, device=device)
-    layer, found = torchpmp.PMPDeblur(11, "fast").to(device), []
-
-    def evenly_unsure(_, inputs):
-        found.append(inputs[1])
-        return *inputs[:2], inputs[2]._replace(
-            evidence=torch.full_like(inputs[2].evidence, -RAMP / 4)
-        )
-
-    layer.fall_back.register_forward_pre_hook(evenly_unsure)
-    result = layer.deblur(blurred)
-    assert gain(found[0], blurred, sharp) > 3
-    assert result.confidence.item() == pytest.approx(0.25)
-    torch.testing.assert_close(result.image, 0.75 * blurred + 0.25 * found[0])
-
-
-def test_sharp_crops_come_back_bit_for_bit_and_are_called_sharp(device):
-    photos = data.astronaut(), data.coffee(), data.chelsea(), data.rocket()
-    crops = [torch.from_numpy(x[top : top + 160, 200:360]) for x in photos for top in (40, 130)]
-    sharp = torch.stack(crops).permute(0, 3, 1, 2).to(device) / 255
-    for name in ("default", "fast"):
-        result = torchpmp.deblur(sharp, 21, name)
-        assert torch.equal(result.image, sharp)
-        assert result.already_sharp.sum() >= 6
 
 
 def test_learned_trust_can_only_restore_more(device):

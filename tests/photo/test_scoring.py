@@ -8,8 +8,7 @@ from tests.scenes import gain, night, photo, shaken, shaken_batch, through_a_cam
 from torchpmp import Settings
 from torchpmp.functional._kernels import disc_kernels, identity_like
 from torchpmp.photo.preprocessing import preprocess
-from torchpmp.photo.scoring.probe import Probe, in_blocks, probe
-from torchpmp.photo.scoring.verdict import blended_errors
+from torchpmp.photo.scoring.probe import Probe, probe
 from torchpmp.photo.search.candidates import prune, scored, together
 from torchpmp.photo.search.proposals import proposed
 from torchpmp.photo.search.views import Views
@@ -95,14 +94,3 @@ def test_a_line_and_a_disc_are_read_from_the_spectrum(device):
     losses = torch.stack([kernel_loss(found, kernel.expand_as(true)) for kernel in true.split(1)])
     assert losses.argmin(0).tolist() == [0, 1, 2]
     assert (losses.diag() < 0.25 * kernel_loss(identity_like(true), true)).all()
-
-
-def test_a_blends_error_follows_from_the_two_errors_and_the_change(device):
-    truth = photo(64).to(device)[:, :1]
-    kept, restored = (truth + scale * torch.randn_like(truth) for scale in (0.03, 0.05))
-    strengths = torch.rand(1, 1, 4, 4, device=device)
-    blend = kept.lerp(restored, strengths.repeat_interleave(16, 2).repeat_interleave(16, 3))
-    pairs = (restored, truth), (kept, truth), (restored, kept), (blend, truth)
-    *errors, change, expected = (in_blocks((a - b).square()).log() for a, b in pairs)
-    found = blended_errors(torch.cat(errors, 1), change, strengths)
-    torch.testing.assert_close(found, torch.cat((expected, errors[1]), 1), atol=1e-4, rtol=0)

@@ -20,7 +20,7 @@ def outcome_of(result: Result) -> tuple[str, list[str]]:
         return "restored", []
     if result.confidence > 0:
         share = math.ceil(100 * result.confidence)
-        outcome, why = "partly restored", f"only {share}% of the change is likely to help"
+        outcome, why = "partly restored", f"only {share}% of it shows this shake"
     else:
         why = "it is already sharp" if result.already_sharp else "no kernel was found for its blur"
         outcome = "left unchanged"

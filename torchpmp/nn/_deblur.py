@@ -191,10 +191,10 @@ class PMPDeblur(CompilesSteps, Released):
             return image, gamma.flatten(), seen, seen < 0, seen * torch.nan
         if assessment is None:
             return image, gamma.flatten(), 0 * seen, seen > 0, 0 * seen
-        image, strengths = self.fall_back(blurred, image, assessment)
-        confidence = assessment.confidence(strengths) * seen
+        image, shares = self.fall_back(blurred, image, assessment)
+        confidence = assessment.confidence(shares) * seen
         sharp = (assessment.sharpness * seen > 0) & (confidence == 0)
-        return image, gamma.flatten(), confidence, sharp, assessment.gain(strengths) * seen
+        return image, gamma.flatten(), confidence, sharp, assessment.gain(shares) * seen
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""

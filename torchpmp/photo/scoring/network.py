@@ -7,10 +7,16 @@ from torch.nn.functional import avg_pool2d, pad, silu
 from ...functional._borders import repeat_edges
 from ...functional._photometry import quantile
 from ...functional._resampling import soften
-from ...networks.layers import Conv2d, Linear, ResidualBlocks, channels_last
+from ...networks.layers import (
+    WEIGHT_SCALE,
+    Conv2d,
+    Linear,
+    ResidualBlocks,
+    channels_last,
+)
 from ...solvers.deconvolution import plain_solver
 from .probe import BLOCK, CUES, ERROR_FLOOR, MEASURES, TRAITS, Probe
-from .verdict import Verdict, overall
+from .verdict import Margins, Verdict, overall
 
 _FINE, _COARSE, _WIDTH, _VOTES = 16, 32, 48, 16
 _PLAIN = len(MEASURES) + len(TRAITS)
@@ -22,6 +28,8 @@ _SUREST = 12.0
 
 class Scorer(nn.Module):
     """It judges a fixed probe, which its `solver` makes, so training a layer never changes it."""
+
+    margins: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,7 +55,7 @@ class Scorer(nn.Module):
         self.cue_odds = Linear(_WIDTH, 1, gain=0)
         self.risk = Linear(2 * _WIDTH + _SUMMARIES, _WIDTH, gain=1)
         self.decisions = Linear(_WIDTH + _SUMMARIES, 2, gain=0)
-        self.blend = Conv2d(2 * _WIDTH, 2, 1, gain=0)
+        self.register_buffer("margins", torch.zeros(len(Margins._fields), 1))
 
     def forward(self, probe: Probe, photos: int) -> Verdict:
         """`probe` holds the first rival of all `photos`, then the second, and so on."""
@@ -74,24 +82,22 @@ class Scorer(nn.Module):
         summary = silu(summary + on_summary)
 
         joint = silu(self.joint(local) + self.context(summary)[..., None, None])
-        joint = torch.cat((joint, _on_blocks(summary, joint)), 1)
-        errors = ((probe.change() + 2 * self.last(joint)).clamp_max(0).exp() + ERROR_FLOOR).log()
-        change, leaning = self.blend(joint).split(1, 1)
+        answer = self.last(torch.cat((joint, _on_blocks(summary, joint)), 1))
+        errors = ((probe.change() + 2 * answer).clamp_max(0).exp() + ERROR_FLOOR).log()
         features = torch.cat((plain, local, errors.diff(dim=1).detach()), 1)
         odds = self._odds(features, counted, overall(errors, weights).detach().diff(), photos)
         lean = self.cue_odds(cued).view(-1, photos)
         odds = (odds + lean[:, None] - lean).transpose(1, 2)
-        decisions = self._decisions(probe, errors.detach(), leaning, torch.cat((summary, cued), 1))
-        fields = errors, probe.change() + change, weights, *decisions
-        return Verdict(*(part.unflatten(0, (-1, photos)) for part in fields), odds)  # type: ignore[call-arg]
+        decisions = self._decisions(probe, errors.detach(), torch.cat((summary, cued), 1))
+        fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, *decisions))
+        margins = Margins(*self.margins.to(planes)[:, 0] / WEIGHT_SCALE)
+        return Verdict(*fields, odds, margins)  # type: ignore[call-arg]
 
-    def _decisions(
-        self, probe: Probe, errors: Tensor, leaning: Tensor, summary: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _decisions(self, probe: Probe, errors: Tensor, summary: Tensor) -> tuple[Tensor, Tensor]:
         """The evidence for restoring each block, and for calling the photo sharp.
 
         A block goes by its neighbourhood and by the whole photo, so that a shaken photo's bare
-        sky is not left noisy. Its own `leaning` and the whole photo's are learned.
+        sky is not left noisy. What the whole attention is learned, with harm as the greater cost.
         """
         weights = probe.weights()
         local = soften(errors.exp() * weights, _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
@@ -103,7 +109,6 @@ class Scorer(nn.Module):
         risk = silu(self.risk(torch.cat((summary, plain), 1)))
         whole, sharpness = (3 * self.decisions(torch.cat((risk, plain), 1))).unbind(1)
         whole = whole + 3 * (typical + typical.relu() - 0.3)[:, 0]
-        local = local + soften(leaning, _NEIGHBOURHOOD)
         evidence = (3 * local + whole.view(-1, 1, 1, 1)) / _SUREST
         return _SUREST * evidence.tanh(), sharpness - 2 * (before[:, 0] + 9)
 

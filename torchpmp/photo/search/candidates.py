@@ -83,9 +83,8 @@ def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> 
     photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
     kernels = centre(candidates.kernel.flatten(0, 1), 0)
     verdict = scorer(probe(scorer.solver, photo, kernels[:, None]), views.grey.shape[0])
-    return candidates._replace(
-        gain=verdict.gain(), sharpness=verdict.sharpness, score=verdict.lead()
-    )
+    sharpness = verdict.sharpness - verdict.margins.no_blur
+    return candidates._replace(gain=verdict.gain(), sharpness=sharpness, score=verdict.lead())
 
 
 def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:

@@ -3,7 +3,6 @@
 import math
 import random
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,14 +16,13 @@ from ...functional._fourier import as_spectrum, from_spectrum, power, to_spectru
 from ...functional._kernels import centre, disc_kernels, identity_like, line_kernels, normalise
 from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
 from ...functional._resampling import offsets, zoom
-from ...nn import PMPDeblur
+from ...nn import Deconvolver, PMPDeblur
 from ...photo.preprocessing import preprocess
 from ...photo.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
-from ...photo.search.candidates import Candidates, advance
+from ...photo.search.candidates import Candidates
 from ...photo.search.fields import rough_field
 from ...photo.search.kernels import best_octaves, octave_trial, search_window
-from ...photo.search.proposals import starts
-from ...photo.search.views import TRIAL_REGION, Views, octaves, window_for
+from ...photo.search.views import TRIAL_REGION, octaves, window_for
 from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
 from ..simulation.damage import damaged
 from ..simulation.everyday import KINDS, everyday_shot
@@ -34,8 +32,8 @@ from ..simulation.shake import shake_kernels
 _LABELLED_SIDE = 448  # of a large photo, since the final image costs most
 _REACH = 5  # pixels by which a result may be shifted, or an eighth of its kernel's window
 _SHARES = dict.fromkeys(KINDS, 1) | {"twist": 0, "sky": 0, "linear": 5, "pattern": 4, "mild": 4}
-_SHARES |= dict.fromkeys(("soft", "sharp", "day", "night", "tiled", "steady"), 3) | {"phone": 8}
-_SHARES |= dict.fromkeys(("print", "crop", "along", "subject", "part", "dense", "bare"), 2)
+_SHARES |= dict.fromkeys(("soft", "sharp", "day", "night"), 3)
+_SHARES |= dict.fromkeys(("print", "crop", "tiled", "subject", "part", "dense", "bare"), 2)
 _MIX = [name for name, share in _SHARES.items() for _ in range(share)]
 
 
@@ -43,7 +41,7 @@ class Contest(NamedTuple):
     """The rivals for one view. Each tensor has them as its first axis."""
 
     probe: Probe
-    errors: Tensor  # in each block: restored, as it was, and the change
+    errors: Tensor
     right_curve: Tensor
     still: bool  # whether the view shows no blur to undo
     finished: bool  # whether these are kernels that a user might get, and not a trial's
@@ -51,7 +49,7 @@ class Contest(NamedTuple):
 
 class Judges(NamedTuple):
     layer: PMPDeblur  # whose search proposes, and whose deconvolver labels finished kernels
-    quick: PMPDeblur  # labels a trial's kernels, which no user will see
+    quick: Deconvolver  # labels a trial's kernels, which no user will see
 
     def probe(self, photo: PreprocessedImage, field: Tensor, finer: bool = False) -> Probe:
         return probe(self.layer.scorer.solver, photo, field, finer)
@@ -91,26 +89,6 @@ def _from_large_photos(judges: Judges, photos: list[Path], rng: random.Random) -
     yield from _finished(_Case(photo, truth, case.shot), judges, fields, list(CURVES))
 
 
-def _from_crops(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
-    """With a given size, as in a layer: each curve's kernel before and after the finest level."""
-    kind = rng.choice((*_MIX, *["linear"] * 15, *["sharp"] * 6))
-    side, size = rng.choice((96, 128, 160, 160, 192, 224)), rng.choice((11, 15, 21, 21, 21, 31))
-    case = _case(kind, photos, side, judges, rng, size)
-    judges = judges._replace(layer=rng.choice(judges))
-    solver, views = judges.layer.estimator, Views.of(case.photo, 1)
-    *coarse, finest = solver.plan(size, case.photo.grey)
-    first = starts(views, coarse[0], replace(solver.settings, starts=1))
-    rivals = advance(case.photo, first, coarse, solver).at(finest)
-    kernels, gammas = centre(rivals.kernel[:, 0], 0)[:, None], list(CURVES)
-    (last, *_) = _finished(
-        case, judges, advance(case.photo, rivals, [finest], solver).kernel, gammas
-    )
-    yield last
-    # The choice of the curve is made here, and is as good as what it leads to.
-    probed = judges.probe(case.photo.repeat_per_gamma(*gammas), kernels)
-    yield _contest(case, probed, last.errors, gammas)
-
-
 def _from_the_truth(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
     """The true kernel with an estimate's errors, under each curve, and a wrong answer or two."""
     kind, side = rng.choice(_MIX), rng.choice((96, 128, 128, 160, 192, 256))
@@ -142,9 +120,8 @@ def _from_fields(judges: Judges, photos: list[Path], rng: random.Random) -> Iter
 
 Source = Callable[[Judges, list[Path], random.Random], Iterator[Contest]]
 SOURCES: tuple[Source, ...] = (
-    *(_from_the_search, _from_crops) * 7,
-    *(_from_the_truth,) * 5,
-    *(_from_large_photos,) * 3,
+    *(_from_the_search, _from_the_truth) * 7,
+    *(_from_large_photos,) * 6,
     _from_fields,
 )
 
@@ -218,7 +195,7 @@ def _finished(
     case: _Case, judges: Judges, fields: Tensor, gammas: list[float]
 ) -> Iterator[Contest]:
     """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
-    errors = _errors(judges.layer, case.photo, case.truth, fields, gammas)
+    errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
     photo = case.photo.repeat_per_gamma(*gammas)
     yield _contest(case, judges.probe(photo, fields), errors, gammas)._replace(finished=True)
     if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
@@ -249,24 +226,22 @@ def _reduced(
 
 
 def _errors(
-    layer: PMPDeblur,
+    deconvolver: torch.nn.Module,
     photo: PreprocessedImage,
     truth: PreprocessedImage,
     fields: Tensor,
     gammas: list[float],
 ) -> Tensor:
-    """(rivals, 3, rows, columns): the `errors` of a contest, as logarithms."""
+    """(rivals, 2, rows, columns): the blocks' log errors, restored and as they were."""
     photo, truth = photo.repeat_per_gamma(*gammas), truth.repeat_per_gamma(*gammas)
     assert photo.gamma is not None
     sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
     photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.black + 1)
-    restored = layer.deconvolver(blurred, fields, preprocessed=photo._replace(source=blurred))
+    restored = deconvolver(blurred, fields, preprocessed=photo._replace(source=blurred)).clamp(0, 1)
     errors, reach = [], max(_REACH, fields.shape[-1] // 8)
-    for image in (restored, blurred, blurred.lerp(restored, 0.5)):
-        moved, target = align(image.clamp(0, 1), sharp, reach + 1, reach)
+    for image in (restored, blurred):
+        moved, target = align(image, sharp, reach + 1, reach)
         squares = pad((moved - target).square(), (reach + 1,) * 4, "replicate") * photo.valid
         sums, counts = (avg_pool2d(x, BLOCK, ceil_mode=True) for x in (squares, photo.valid))
-        errors.append(sums / (counts + 1e-3) + ERROR_FLOOR)
-    full, kept, halfway = errors
-    change = (2 * (full + kept) - 4 * halfway).clamp_min(ERROR_FLOOR / 20)  # as the blend shows it
-    return torch.cat((full, kept, change), 1).log()
+        errors.append((sums / (counts + 1e-3) + ERROR_FLOOR).log())
+    return torch.cat(errors, 1)

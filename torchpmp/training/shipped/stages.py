@@ -1,7 +1,6 @@
 """One stage for each part of the shipped weights. Each leaves a file, and is not done again."""
 
 import io
-import random
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -32,7 +31,7 @@ class RebuildConfig(NamedTuple):
     photos: list[Path]
     folder: Path  # for the stages' files
     first: Path | None  # weights to start from
-    shipped: bool  # whether `default` and the scorer start from the shipped weights
+    shipped: bool  # whether all but the deconvolver of `fast` start from the shipped weights
     device: torch.device
     effort: float  # a factor on every stage's steps
 
@@ -62,7 +61,7 @@ class RebuildConfig(NamedTuple):
         if self.file("scorer").exists():
             arrays = read_weights(self.file("scorer"))[0]
         initialise(scorer := Scorer())
-        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=False)
+        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=bool(arrays))
         if not learnable:
             freeze(scorer)
         return scorer.to(self.device)
@@ -99,19 +98,17 @@ class Gathering(NamedTuple):
         layer, quick = (
             config.layer(preset).to(config.device).eval() for preset in ("default", "fast")
         )
-        layer.scorer = quick.scorer = config.scorer()
-        judges, photos = Judges(layer, quick), held_out(config.photos)
+        layer.scorer = config.scorer()
+        judges, photos = Judges(layer, quick.deconvolver), held_out(config.photos)  # type: ignore[arg-type]
         (config.folder / name).mkdir(exist_ok=True)
-        count = max(config.steps(self), 2)
-        # In any order, so that several processes can share the work.
-        for done, seed in enumerate(random.SystemRandom().sample(range(count), count), 1):
-            path = config.folder / name / f"{seed}.contests"
+        for seed in range(max(config.steps(self), 2)):
+            path = config.folder / name / f"{seed}.pt"
             if not path.exists():
                 contests = draw_contests(seed, photos[seed % _HELD_EVERY == 0], judges)
                 buffer = io.BytesIO()
                 torch.save([(tuple(probe), *rest) for probe, *rest in contests], buffer)
                 write_atomically(path, buffer.getvalue())
-            yield done, None
+            yield seed + 1, None
 
 
 class Fitting(NamedTuple):
@@ -119,19 +116,21 @@ class Fitting(NamedTuple):
 
     steps: int
     rate: float
+    share: float  # of its change to a trained scorer that is kept
 
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
             return
         sets: tuple[list[Contest], ...] = [], []
-        for path in sorted(config.folder.glob("contests/*.contests")):
+        for path in sorted(config.folder.glob("contests/*.pt")):
             stored = torch.load(path, weights_only=True, mmap=True)
             own = sets[int(path.stem) % _HELD_EVERY == 0]
             own.extend(Contest(Probe(*probe), *rest) for probe, *rest in stored)
         if not all(sets):
             raise ValueError(f"{config.folder}: holds too few contests; run --stage contests first")
         scorer = config.scorer(learnable=True)
-        yield from fit_scorer(scorer, sets[0], sets[1], config.steps(self), self.rate)
+        steps, share = config.steps(self), self.share if config.shipped else 1
+        yield from fit_scorer(scorer, sets[0], sets[1], steps, self.rate, share)
         arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
         write_atomically(config.file(name), encode_weights(arrays, {}))
 
@@ -156,6 +155,8 @@ _ESTIMATOR = Recipe(
 )
 _ONE_RUN: dict[str, Any] = {
     "learnable": True,
+    "penalty_steps": 3,  # as in `fast`
+    "penalty_growth": 10.0,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
@@ -167,8 +168,9 @@ STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
-    "contests": Gathering(3000),
-    "scorer": Fitting(1200, 1e-4),
+    "contests": Gathering(4400),
+    # The mean of a scorer before and after a run is steadier than either.
+    "scorer": Fitting(10_000, 1e-3, share=0.5),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
