@@ -149,7 +149,7 @@ def _keyword(stage: nn.Module) -> str:
 # Layers: their settings, state dicts and pickles
 
 # Since the first release
-_ADDED = ("scorer", "adaptation", "finish", "fall_back", "each_step", "shared", "edges")
+_ADDED = ("scorer", "adaptation", "finish", "fall_back", "each_step", "edges")
 
 
 class Released(nn.Module):
@@ -213,14 +213,14 @@ class Released(nn.Module):
             elif key.startswith(f"{prefix}scorer.") and "scorer" in vars(self):
                 del state[key]  # a stage of a layer uses that layer's
         # A whole state from before a part was added gets it untrained, or the shipped scorer.
-        added = {key: part for key in own if (part := _added_part(key.removeprefix(prefix)))}
-        if added.keys() - state.keys() and own.keys() - added.keys() <= state.keys():
+        added = {key for key in own if set(_ADDED) & set(key.removeprefix(prefix).split("."))}
+        if added - state.keys() and own.keys() - added <= state.keys():
             parts = self.build(replace(self.options, pretrained=False)) | {
                 "scorer": shipped_scorer()
             }
             fresh = nn.ModuleDict(parts).state_dict(prefix=prefix)  # type: ignore[arg-type]
             for part in _ADDED:
-                keys = [key for key in fresh if added.get(key) == part]
+                keys = [key for key in added & fresh.keys() if f".{part}." in f".{key}"]
                 if not state.keys() & keys:
                     state.update({key: fresh[key] for key in keys})
                     _mark([own[key] for key in keys], "was_not_stored")
@@ -288,10 +288,6 @@ def renamed(key: str, own: dict[str, Any]) -> str | None:
             yield from (moved, f"{listed}.weight", f"{listed}.0.weight")
 
     return next((each for each in candidates() if each in own), None)
-
-
-def _added_part(key: str) -> str | None:
-    return next((name for name in key.split(".") if name in _ADDED), None)
 
 
 def _make_room(layer: nn.Module, state: dict[str, Any]) -> None:

@@ -84,8 +84,7 @@ class Settings:
             decades to each side, which makes its gradients exact and useful. Zero keeps them hard.
         always_relaxed: Keep those ramps at inference too, where they make the result steadier.
         gradient_growth: The most by which each image's gradient may grow as it passes back through
-            an alternation. Growth compounds, so "auto" allows a deeper solver less. None gives
-            the exact gradient, in which one image can swamp its batch.
+            an alternation. None gives the exact gradient, in which one image can swamp its batch.
         detach_kernel: Treat the estimated kernel as a constant in the backward pass.
         checkpoint: Recompute each alternation and deconvolution step in the backward pass, to save
             memory.
@@ -149,7 +148,7 @@ class Settings:
 
     temperature: float = 0.0
     always_relaxed: bool = False
-    gradient_growth: float | Literal["auto"] | None = "auto"
+    gradient_growth: float | None = 10.0
     detach_kernel: bool = False
     checkpoint: bool = False
     backprop_alternations: int | None = None

@@ -1,6 +1,6 @@
 """The presets: values for the settings, and the modules and trained weights that they ask for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -59,6 +59,7 @@ _DEFAULT = Settings(
     kernel_smoothing=3.0,
     window_margin=0.3,
     refinements=2,
+    kernel_thinning=0.9,
     field_cells="auto",
     deconvolution="admm",
     tv_weight=4e-4,
@@ -125,7 +126,7 @@ class Options:
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
     def estimator(self, kernel_size: int, with_lambda: bool) -> Parts:
-        s = self.settings
+        s, shared = self.settings, not self.per_step
         base = {
             "gradient_weight": s.gradient_weight,  # μ
             "noise_rejection": s.noise_rejection,
@@ -162,8 +163,8 @@ class Options:
         return self._trained(
             "estimator",
             pixel_prior=steps.PatchMinima(),
-            schedule=self._schedule(base, (4, 3), idle, each_step),
-            refinement_schedule=self._schedule(refinement | constants, (4,), fixed),
+            schedule=Schedule(base, (4, 3), idle, shared, each_step),
+            refinement_schedule=Schedule(refinement | constants, (4,), fixed, shared),
             gradient_prior=steps.L0Gradients(),
             image_step=steps.ImageStep(),
             edges=steps.EdgeSelection(EdgeNetwork() if s.edge_network else None),
@@ -192,7 +193,7 @@ class Options:
         network = GradientNetwork() if admm and s.network_steps else None
         return self._trained(
             "deconvolver",
-            schedule=self._schedule(base, (length,), idle),
+            schedule=Schedule(base, (length,), idle, shared=not self.per_step),
             data_term=steps.DataTerm(),
             gradient_prior=steps.TotalVariation(admm, network, s.network_steps),
             pixel_prior=steps.NonNegative(),
@@ -205,16 +206,6 @@ class Options:
 
     def fall_back(self) -> Parts:
         return self._trained("", fall_back=FallBack() if self.settings.fall_back else None)
-
-    def _schedule(
-        self,
-        base: dict[str, float],
-        shape: Sequence[int],
-        fixed: Collection[str],
-        each_step: Schedule | None = None,
-    ) -> Schedule:
-        tables, shared = bool(self.per_step), self.per_step == "all" or not self.per_step
-        return Schedule(base, shape, fixed, tables=tables, shared=shared, each_step=each_step)
 
     def _trained(self, stage: str, **parts: nn.Module | None) -> Parts:
         """With the preset's weights, and buffers in place of parameters that are not to learn."""

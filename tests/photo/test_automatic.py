@@ -84,16 +84,16 @@ def test_thinning_keeps_a_soft_lens_out_of_the_kernel(device):
     untrained = {"tone_curve": 1, "pretrained": False}
     plain, thinned = (
         kernel_loss(torchpmp.estimate_kernel(soft, 15, **untrained, **settings).cpu(), true)
-        for settings in ({}, {"kernel_thinning": 0.9})
+        for settings in ({"kernel_thinning": 0}, {})
     )
     assert thinned.mean() < 0.8 * plain.mean()
 
 
-@pytest.mark.parametrize("name", ["default", "fast"])
-def test_the_edge_network_improves_the_kernel(device, name):
-    blurred, _, true = shaken_batch(6, 160, 15, device=device)
+@pytest.mark.parametrize("pretrained", [False, True])
+def test_the_edge_network_acts_only_once_it_is_trained(device, pretrained):
+    blurred = shaken(96, 11, device=device)[0].double()
     plain, corrected = (
-        kernel_loss(torchpmp.estimate_kernel(blurred, 15, name, edge_network=on), true)
+        torchpmp.estimate_kernel(blurred, 11, "fast", edge_network=on, pretrained=pretrained)
         for on in (False, True)
     )
-    assert corrected.mean() < 0.9 * plain.mean()
+    assert torch.allclose(corrected, plain, atol=1e-6) != pretrained

@@ -142,16 +142,6 @@ def test_one_gain_moves_one_step():
     assert ratios[-3, 1] > 1.5 * ratios[-1, 1]
 
 
-def test_a_shared_gain_moves_every_alternation_and_starts_at_one():
-    tables, every = (
-        torchpmp.KernelEstimator(15, "fast", True, per_step=per_step) for per_step in (True, "all")
-    )
-    nn.init.constant_(every.schedule.shared.kernel_weight, 0.5)
-    assert (every.unrolled()["gamma"] > tables.unrolled()["gamma"]).all()
-    every.load_state_dict(tables.state_dict())
-    torch.testing.assert_close(every.unrolled()["gamma"], tables.unrolled()["gamma"])
-
-
 @pytest.mark.parametrize("size", [17, "auto"])
 def test_an_initial_kernel_is_where_the_estimate_starts(device, preset, size):
     blurred, sharp, true = shaken_batch(2, 128, 17, device=device)

@@ -34,8 +34,8 @@ class PMPDeblur(CompilesSteps, Released):
         learnable: What becomes `nn.Parameter`s, which start at the preset: everything with True; or
             "schedule", "networks", "estimator", "deconvolver", a stage's part such as
             "estimator.schedule", or a list of these.
-        per_step: True learns a small table of gains for each weight, and False one gain. "all"
-            learns both, and a gain on μ, β and λ for every unrolled step.
+        per_step: True learns a small table of gains for each weight, and False one gain. "all" adds
+            a gain on μ, β and λ for every unrolled step.
         pretrained: Start from the preset's trained weights. Without them its gains are one and
             its networks do nothing.
         prior: The estimator's `pixel_prior`: "pmp", "dark_channel", None, or a module from

@@ -81,7 +81,7 @@ class BlindSolver(nn.Module):
                     threshold,
                 )
                 kernel, latent, threshold = with_bounded_gradient(
-                    alternate, kernel, level.gradient_growth
+                    alternate, kernel, settings.gradient_growth
                 )
                 later, exactly = (
                     len(level.alternations) - 1 - index,

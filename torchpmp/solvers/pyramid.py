@@ -14,7 +14,6 @@ _LEVEL_RATIO = math.sqrt(0.5)
 _COARSEST_SIZE = 5
 _DECAY = 1.1
 _MIN_MINIMA_THRESHOLD = 0.01
-_GRADIENT_GROWTH = 1e9  # through all alternations, which share it evenly
 _MAX_GROWTH = 1e12  # of β over all its steps, which keeps it finite
 
 
@@ -36,7 +35,6 @@ class Level(NamedTuple):
     coarsest: tuple[float, int]  # the scale and kernel size with which the pyramid began
     temperature: float
     alternations: list[Alternation]
-    gradient_growth: float | None = None  # through each of them
 
 
 def pyramid(
@@ -95,10 +93,7 @@ def pyramid(
         )
     if settings.backprop_alternations:
         _truncate(levels, settings.backprop_alternations)
-    bound = settings.gradient_growth
-    if bound == "auto":
-        bound = _GRADIENT_GROWTH ** (1 / sum(len(level.alternations) for level in levels))
-    return [level._replace(gradient_growth=bound) for level in levels]
+    return levels
 
 
 def level_count(kernel_size: int, settings: Settings) -> int:

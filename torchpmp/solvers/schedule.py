@@ -21,9 +21,7 @@ class Schedule(nn.Module):
         base: The values at a gain of one. The attribute of this name can be edited.
         shape: Of each table.
         fixed: The weights that get no gains.
-        tables: Whether the tables learn.
-        shared: Learn one more gain for all steps of each weight, in `shared`. It sees more data
-            than an entry of a table, and so learns sooner.
+        shared: Learn one more gain for all steps of each weight, in `shared`, and not the tables.
         each_step: A schedule with finer steps, whose gains come on top.
     """
 
@@ -32,8 +30,6 @@ class Schedule(nn.Module):
         base: dict[str, float],
         shape: Sequence[int],
         fixed: Collection[str] = (),
-        *,
-        tables: bool = True,
         shared: bool = False,
         each_step: "Schedule | None" = None,
     ) -> None:
@@ -42,10 +38,10 @@ class Schedule(nn.Module):
         self.names = tuple(name for name in base if name not in fixed)
         for name in self.names:
             table = torch.zeros(self.shape)
-            if tables:
-                self.register_parameter(name, nn.Parameter(table))
-            else:
+            if shared:
                 self.register_buffer(name, table)
+            else:
+                self.register_parameter(name, nn.Parameter(table))
         self.shared = Schedule(dict.fromkeys(self.names, 1), ()) if shared else None
         self.each_step = each_step
 

@@ -157,6 +157,7 @@ _ONE_RUN: dict[str, Any] = {
     "learnable": True,
     "penalty_steps": 3,  # as in `fast`
     "penalty_growth": 10.0,
+    "kernel_thinning": 0,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
