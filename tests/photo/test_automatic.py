@@ -84,7 +84,7 @@ def test_thinning_keeps_a_soft_lens_out_of_the_kernel(device):
     untrained = {"tone_curve": 1, "pretrained": False}
     plain, thinned = (
         kernel_loss(torchpmp.estimate_kernel(soft, 15, **untrained, **settings).cpu(), true)
-        for settings in ({"kernel_thinning": 0}, {})
+        for settings in ({}, {"kernel_thinning": 0.9})
     )
     assert thinned.mean() < 0.8 * plain.mean()
 

@@ -155,9 +155,9 @@ _ESTIMATOR = Recipe(
 )
 _ONE_RUN: dict[str, Any] = {
     "learnable": True,
-    "penalty_steps": 3,  # as in `fast`
+    "alternations": 3,  # these three as in `fast`
+    "penalty_steps": 3,
     "penalty_growth": 10.0,
-    "kernel_thinning": 0,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
