@@ -12,10 +12,8 @@ from torch.nn.functional import avg_pool2d, pad
 
 from ...functional._alignment import align
 from ...functional._fields import reduce_field
-from ...functional._fourier import as_spectrum, from_spectrum, power, to_spectrum
-from ...functional._kernels import centre, disc_kernels, identity_like, line_kernels, normalise
+from ...functional._kernels import centre
 from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
-from ...functional._resampling import offsets, zoom
 from ...nn import Deconvolver, PMPDeblur
 from ...photo.preprocessing import preprocess
 from ...photo.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
@@ -24,10 +22,9 @@ from ...photo.search.fields import rough_field
 from ...photo.search.kernels import best_octaves, octave_trial, search_window
 from ...photo.search.views import TRIAL_REGION, octaves, window_for
 from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
-from ..simulation.damage import damaged
+from ..simulation.damage import damaged, wrong_kernel
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
-from ..simulation.shake import shake_kernels
 
 _LABELLED_SIDE = 448  # of a large photo, since the final image costs most
 _REACH = 5  # pixels by which a result may be shifted, or an eighth of its kernel's window
@@ -99,8 +96,10 @@ def _from_the_truth(judges: Judges, photos: list[Path], rng: random.Random) -> I
         [max(min(rng.randint(1, 8), (min(case.photo.grey.shape[-2:]) - true.shape[-1]) // 2), 0)]
         * 4,
     )
-    near = _wrong(case, true, rng) if true.max() == 1 else damaged(true, rng.random() ** 2, rng)
-    kernels = torch.stack((near, near, _wrong(case, true, rng))).to(case.photo.grey.device)
+    grey = case.photo.grey
+    still = true.max() == 1
+    near = wrong_kernel(grey, true, rng) if still else damaged(true, rng.random() ** 2, rng)
+    kernels = torch.stack((near, near, wrong_kernel(grey, true, rng))).to(grey.device)
     yield from _finished(case, judges, centre(kernels, 0)[:, None], [*CURVES, rng.choice(CURVES)])
 
 
@@ -152,32 +151,6 @@ def _searched(case: _Case, judges: Judges) -> tuple[list[Contest], Candidates, i
         contests.append(_contest(case, probed, errors, gammas, unseen))
     finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
     return contests, finalists, window_for(float(span), case.photo)
-
-
-def _wrong(case: _Case, true: Tensor, rng: random.Random) -> Tensor:
-    """The scene's own period, a kernel that is cut, too wide or half undone, or any other."""
-    size, sort = true.shape[-1], rng.randrange(7 if true.max() < 1 else 4)
-    reach = torch.tensor([rng.uniform(0.1, 0.8) * size])
-    if sort == 0:
-        gradients = case.photo.grey.diff(dim=-1)[..., 1:, :] + case.photo.grey.diff(dim=-2)[..., 1:]
-        echoes = from_spectrum(as_spectrum(power(to_spectrum(gradients))), gradients.shape[-2:])[
-            0
-        ].cpu()
-        lags = offsets(size, true).long()
-        wrong = echoes[:, lags % echoes.shape[1]][..., lags % echoes.shape[2]].relu() ** 2
-    elif sort == 1:
-        wrong = shake_kernels(1, size, seed=rng.getrandbits(62))[0]
-    elif sort == 2:
-        wrong = line_kernels(reach, torch.tensor([rng.uniform(0, math.pi)]), size)[0]
-    elif sort == 3:
-        wrong = disc_kernels(reach / 3, size)[0]
-    elif sort == 4:
-        wrong = true * (offsets(size, true) * rng.choice((-1, 1)) < rng.uniform(0, size / 6))
-    elif sort == 5:
-        wrong = zoom(true, rng.choice((0.6, 0.8, 1.25, 1.6)), size)
-    else:
-        wrong = true.lerp(identity_like(true), rng.uniform(0.1, 0.7))
-    return damaged(normalise(wrong), rng.uniform(0, 1.5), rng)
 
 
 def _case(

@@ -1,6 +1,7 @@
 """One stage for each part of the shipped weights. Each leaves a file, and is not done again."""
 
 import io
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from ...presets import freeze, preset_weights
 from .._loop import Recipe, held_out, train
 from .._resume import resume_path
 from .examples import Contest, Judges, draw_contests
+from .outcomes import draw_outcomes
 from .scorer import fit_scorer
 
 # A step's number, and perhaps something to say
@@ -111,6 +113,29 @@ class Gathering(NamedTuple):
             yield seed + 1, None
 
 
+class Deblurring(NamedTuple):
+    """Outcomes for the fall-back, a file for each batch."""
+
+    steps: int
+
+    def run(self, name: str, config: RebuildConfig) -> Steps:
+        layers = [config.layer(preset, fall_back=False) for preset in ("default", "fast")]
+        for layer in layers:
+            layer.scorer = config.scorer()
+            layer.to(config.device).eval()
+        photos = held_out(config.photos)
+        (config.folder / name).mkdir(exist_ok=True)
+        first, stride = (int(os.environ.get(*each)) for each in (("RANK", 0), ("WORLD_SIZE", 1)))
+        for seed in range(first, max(config.steps(self), 2), stride):
+            path = config.folder / name / f"{seed}.pt"
+            if not path.exists():
+                outcomes = draw_outcomes(seed, photos[seed % _HELD_EVERY == 0], *layers)
+                buffer = io.BytesIO()
+                torch.save(list(map(tuple, outcomes)), buffer)
+                write_atomically(path, buffer.getvalue())
+            yield seed + 1, None
+
+
 class Fitting(NamedTuple):
     """The scorer, from the contests that were gathered."""
 
@@ -164,7 +189,7 @@ _ONE_RUN: dict[str, Any] = {
     "gradient_growth": 1.5,
     "checkpoint": False,
 }
-Stage = Training | Gathering | Fitting
+Stage = Training | Gathering | Deblurring | Fitting
 STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
@@ -172,6 +197,7 @@ STAGES: dict[str, Stage] = {
     "contests": Gathering(4400),
     # The mean of a scorer before and after a run is steadier than either.
     "scorer": Fitting(10_000, 1e-3, share=0.5),
+    "outcomes": Deblurring(6000),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {

@@ -1,4 +1,4 @@
-"""True kernels with the errors that estimates have."""
+"""True kernels with the errors that estimates have, and wrong ones."""
 
 import math
 import random
@@ -6,9 +6,17 @@ import random
 import torch
 from torch import Tensor
 
-from ...functional._kernels import drop_faint_taps, normalise
+from ...functional._fourier import as_spectrum, from_spectrum, power, to_spectrum
+from ...functional._kernels import (
+    disc_kernels,
+    drop_faint_taps,
+    identity_like,
+    line_kernels,
+    normalise,
+)
 from ...functional._resampling import offsets, soften, zoom
 from .scenes import normal
+from .shake import shake_kernels
 
 
 def damaged(kernel: Tensor, severity: float, rng: random.Random) -> Tensor:
@@ -39,6 +47,31 @@ def damaged(kernel: Tensor, severity: float, rng: random.Random) -> Tensor:
     haze = normalise(soften(kernel, rng.uniform(1, size / 4 + 1)) * (1.5 * field(0.8)).exp())
     kernel = torch.lerp(normalise(kernel * uneven.exp()), haze, some(0.3) * rng.random())
     return drop_faint_taps(kernel, some(0.08))
+
+
+def wrong_kernel(grey: Tensor, true: Tensor, rng: random.Random) -> Tensor:
+    """The scene's own period, a kernel that is cut, too wide or half undone, or any other."""
+    size, sort = true.shape[-1], rng.randrange(7 if true.max() < 1 else 4)
+    reach = torch.tensor([rng.uniform(0.1, 0.8) * size])
+    if sort == 0:
+        gradients = grey.diff(dim=-1)[..., 1:, :] + grey.diff(dim=-2)[..., 1:]
+        echoes = as_spectrum(power(to_spectrum(gradients)))
+        echoes = from_spectrum(echoes, gradients.shape[-2:])[0].cpu()
+        lags = offsets(size, true).long()
+        wrong = echoes[:, lags % echoes.shape[1]][..., lags % echoes.shape[2]].relu() ** 2
+    elif sort == 1:
+        wrong = shake_kernels(1, size, seed=rng.getrandbits(62))[0]
+    elif sort == 2:
+        wrong = line_kernels(reach, torch.tensor([rng.uniform(0, math.pi)]), size)[0]
+    elif sort == 3:
+        wrong = disc_kernels(reach / 3, size)[0]
+    elif sort == 4:
+        wrong = true * (offsets(size, true) * rng.choice((-1, 1)) < rng.uniform(0, size / 6))
+    elif sort == 5:
+        wrong = zoom(true, rng.choice((0.6, 0.8, 1.25, 1.6)), size)
+    else:
+        wrong = true.lerp(identity_like(true), rng.uniform(0.1, 0.7))
+    return damaged(normalise(wrong), rng.uniform(0, 1.5), rng)
 
 
 def _arm(kernel: Tensor, rng: random.Random) -> Tensor:

@@ -39,6 +39,10 @@ def _pixel_for_pixel(photo: Tensor, rng: random.Random) -> Tensor:
     return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 3.5))
 
 
+def _enlarged(photo: Tensor, rng: random.Random) -> Tensor:
+    return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 5))
+
+
 def _mellow_pattern(photo: Tensor, rng: random.Random) -> Tensor:
     return soften(look_alikes.pattern(photo, rng), log_uniform(rng, 0.3, 1.8))
 
@@ -55,6 +59,8 @@ class Kind(NamedTuple):
     camera: float = 0.85  # the rest is linear data, or was blurred by a program
     side: tuple[int, int] | None = None  # if the kind has a size of its own
     phone: bool = False  # a soft lens, and noise that is demosaiced, denoised and sharpened
+    reduction: float = 4.5  # the most by which the photo is shrunk, which makes it crisper
+    least_noise: float = 0.001
 
 
 _MILD = (0, 0)  # a few pixels, whatever the side and the window
@@ -84,6 +90,10 @@ KINDS = {
     "phone": Kind(length=_MILD, lamps=0.25, camera=1, phone=True),
     "steady": Kind(blur="none", lamps=0.2, camera=1, phone=True),
     "along": Kind((_drawn, _drawn, look_alikes.label, look_alikes.pattern), blur="line", lamps=0),
+    # As in a data set: crops of files, with a blur that a program made or with none.
+    "computed": Kind(lamps=0, camera=0, reduction=1.5, least_noise=2e-4),
+    "stored": Kind(blur="none", lamps=0, camera=0, reduction=1.5, least_noise=2e-5),
+    "enlarged": Kind((_enlarged,), blur="none", lamps=0, camera=0.3, least_noise=2e-5),
 }
 
 
@@ -98,7 +108,7 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     window = size or drawn_size
     size = min(window, drawn_size) if kind.length == _MILD else window
 
-    scene = photographed(rng.choice(photos), side + size - 1, rng)
+    scene = photographed(rng.choice(photos), side + size - 1, rng, kind.reduction)
     scene = rng.choice(kind.scenes)(scene, rng)
     if name == "plate":
         scene = look_alikes.plate(scene, int(min(height, side / 3) * rng.uniform(0.7, 1)), rng)
@@ -112,7 +122,7 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
 
     rim, top = size // 2, size // 2 + (side - height) // 2
     light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
-    noise = log_uniform(rng, 0.001, 0.05 if rng.random() < 0.2 else 0.016)
+    noise = log_uniform(rng, kind.least_noise, 0.05 if rng.random() < 0.2 else 0.016)
     blurred, sharp = (
         expose(summed, curve, noise, rng, plain=not from_camera, demosaiced=kind.phone),
         curve.to_values(light),

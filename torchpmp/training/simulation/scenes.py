@@ -30,11 +30,11 @@ def normal(rng: random.Random, *shape: int) -> Tensor:
     return torch.randn(shape, generator=torch.Generator().manual_seed(rng.getrandbits(62)))
 
 
-def photographed(path: Path, side: int, rng: random.Random) -> Tensor:
-    """A (3, side, side) square of the photo at a random zoom, turn and contrast."""
+def photographed(path: Path, side: int, rng: random.Random, reduction: float = 4.5) -> Tensor:
+    """A (3, side, side) square of the photo, at a random turn, contrast and `reduction` or less."""
     photo = _load(path)
     height, width = photo.shape[1:]
-    span = min(round(side * log_uniform(rng, 1, 4.5)), height, width)
+    span = min(round(side * log_uniform(rng, 1, reduction)), height, width)
     corners = [(rng.randint(0, height - span), rng.randint(0, width - span)) for _ in range(3)]
     squares = [photo[None, :, top : top + span, left : left + span] for top, left in corners]
     # Bare sky holds no trace of a shake, so take the busiest of three.
