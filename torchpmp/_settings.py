@@ -77,7 +77,7 @@ class Settings:
             It also keeps the light above zero, and trusts a pixel less the worse it fits.
         finishing_network: Let a network take ripples and noise out of the "admm" image.
         ringing_weight: L0 weight for ringing removal, from 2e-4 to 2e-3. Zero turns it off.
-        fall_back: Keep the input wherever the scorer expects no gain.
+        fall_back: In each block, keep only as much of the change as the scorer expects to help.
         group_pixels: The most pixels that are solved at once, which bounds the memory. "auto" suits
             the device. Results depend on it only by rounding.
         temperature: In training, the estimate's hard thresholds are ramps that reach so many

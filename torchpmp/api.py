@@ -139,10 +139,10 @@ def prepare_kernel(psf: Tensor) -> Tensor:
 
 
 def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -> Tensor:
-    """The share of each photo that its kernel or field would improve: (B,), from 0 to 1.
+    """How much of its deconvolution would improve each photo: (B,), from 0 to 1.
 
     It is low for a sharp photo, a moving subject, shallow focus and a failed estimate. `deblur`
-    restores that part, and keeps the rest of the input. It has no gradient.
+    keeps that share of the change. It has no gradient.
 
     >>> import torch
     >>> confidence(torch.eye(64), torch.ones(1, 9) / 9)
@@ -156,7 +156,7 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
     with full_precision(batch):
         photo = preprocess(batch, layer.settings, mask)
         assessment = assess(layer.scorer, photo, field, layer.settings)
-        return assessment.confidence(assessment.shares(batch.new_zeros(()))).to(blurred.dtype)
+        return assessment.confidence(assessment.strengths(batch.new_zeros(()))).to(blurred.dtype)
 
 
 def _layer(blurred: Tensor, preset: str, weights: str | Path | None, **options: Any) -> PMPDeblur:

@@ -9,7 +9,7 @@ from ..functional._kernels import extent
 from .solving import Result
 
 OUTCOMES = ("restored", "partly restored", "left unchanged", "skipped", "failed")
-_RESTORED = 0.75  # of a photo; the rest is as a rule too bare to show a blur
+_RESTORED = 0.75  # of the change
 
 
 def outcome_of(result: Result) -> tuple[str, list[str]]:
@@ -20,7 +20,7 @@ def outcome_of(result: Result) -> tuple[str, list[str]]:
         return "restored", []
     if result.confidence > 0:
         share = math.ceil(100 * result.confidence)
-        outcome, why = "partly restored", f"only {share}% of it shows this shake"
+        outcome, why = "partly restored", f"only {share}% of the change is likely to help"
     else:
         why = "it is already sharp" if result.already_sharp else "no kernel was found for its blur"
         outcome = "left unchanged"

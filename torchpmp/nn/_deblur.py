@@ -143,7 +143,7 @@ class PMPDeblur(CompilesSteps, Released):
             kernel, solver = as_kernels(kernel, batch), estimator if takes_fields else None
             order, fields = zip(*fields_for(photo, kernel, self.settings, solver, any_size))
         deconvolved = [
-            self._deconvolve(photo, mask, *each, any_size) for each in zip(order, fields)
+            self._deconvolve(photo, mask, *each, not any_size) for each in zip(order, fields)
         ]
         seen = photo.valid.amax((1, 2, 3))
         del photo  # of a large image, its planes are most of the memory
@@ -160,17 +160,17 @@ class PMPDeblur(CompilesSteps, Released):
         mask: Tensor | None,
         members: Members,
         field: Tensor,
-        in_doubt: bool,
+        stated: bool,
     ) -> tuple[Tensor, Tensor, Assessment | None]:
         """A group's images, their tone curves, and what the scorer expects if it was asked."""
         assert photo.source is not None
         batch, assessment = picked(photo.source, members), None
         photo = photo.pick(members)._replace(source=batch)
-        if self.fall_back is not None and field.shape[-2:] == (1, 1):  # "no blur" has won
+        if self.fall_back is not None and field.shape[-2:] == (1, 1):  # the trial found no blur
             gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
             return in_strips(partial(_gaps_filled, photo), batch, photo.image), gamma, None
         if self.fall_back is not None or photo.gamma is None:
-            assessment = assess(self.scorer, photo, field, self.settings, in_doubt)
+            assessment = assess(self.scorer, photo, field, self.settings, stated)
             photo = photo._replace(gamma=assessment.gamma)
         assert photo.gamma is not None
         kernel = field[:, 0] if field.shape[1:3] == (1, 1) else field
@@ -191,10 +191,10 @@ class PMPDeblur(CompilesSteps, Released):
             return image, gamma.flatten(), seen, seen < 0, seen * torch.nan
         if assessment is None:
             return image, gamma.flatten(), 0 * seen, seen > 0, 0 * seen
-        image, shares = self.fall_back(blurred, image, assessment)
-        confidence = assessment.confidence(shares) * seen
+        image, strengths = self.fall_back(blurred, image, assessment)
+        confidence = assessment.confidence(strengths) * seen
         sharp = (assessment.sharpness * seen > 0) & (confidence == 0)
-        return image, gamma.flatten(), confidence, sharp, assessment.gain(shares) * seen
+        return image, gamma.flatten(), confidence, sharp, assessment.gain(strengths) * seen
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""

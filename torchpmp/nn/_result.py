@@ -18,7 +18,8 @@ class Deblurred(_Pair):
     """The restored images and their (B, 1, n, n) kernels. It unpacks as these two.
 
     Attributes:
-        confidence: (B,), from 0 to 1: the share of each image that was restored.
+        confidence: (B,), from 0 to 1: the share restored, which is how much of the
+            deconvolution's change was kept.
         already_sharp: (B,), true where an image was left as it was because no blur shows.
         field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
         expected_gain: (B,): the gain in dB that the scorer expects. NaN without the fall-back.

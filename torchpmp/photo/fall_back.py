@@ -1,4 +1,4 @@
-"""The fall-back as a module: it keeps the input wherever the scorer expects no gain."""
+"""The fall-back as a module: each block keeps as much of the change as is likely to help."""
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ _MOST_TRUST = 30
 
 
 class FallBack(nn.Module):
-    """`trust` is a learned bias, which can only restore more blocks than the scorer would."""
+    """`trust` is a learned bias, which can only restore more than the scorer would."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -20,10 +20,10 @@ class FallBack(nn.Module):
     def forward(
         self, blurred: Tensor, restored: Tensor, assessment: Assessment
     ) -> tuple[Tensor, Tensor]:
-        """The blend, and the blocks that it takes from the deconvolution."""
+        """The blend, and the strength of the deconvolution in each block."""
         trust = _MOST_TRUST * (self.trust.to(blurred) * _PACE / _MOST_TRUST).tanh()
-        shares = assessment.shares(trust)
-        weights = assessment.spread(shares, blurred)
+        strengths = assessment.strengths(trust)
+        weights = assessment.spread(strengths, blurred)
 
         def blend(blurred: Tensor, restored: Tensor, weights: Tensor) -> Tensor:
             blurred = blurred.where(blurred.isfinite(), restored)
@@ -34,4 +34,4 @@ class FallBack(nn.Module):
             hidden = restored + weights * (restored - blurred).detach()
             return image.detach() + (hidden - hidden.detach())
 
-        return in_strips(blend, blurred, restored, weights), shares.detach()
+        return in_strips(blend, blurred, restored, weights), strengths.detach()

@@ -27,7 +27,7 @@ def spectral_agreement(photo: PreprocessedImage, kernel: Tensor) -> Tensor:
 
     For two bands and three ranges of quefrency, a correlation and a slope.
     """
-    grid = _grid(max(kernel.shape[-2:]))
+    grid = grid_for(max(kernel.shape[-2:]))
     logs = torch.stack(
         (_log_spectrum(photo, grid), (power(to_spectrum(kernel, grid)) + _FLOOR).log())
     )
@@ -45,7 +45,7 @@ def spectral_agreement(photo: PreprocessedImage, kernel: Tensor) -> Tensor:
 @torch.no_grad()
 def parametric_kernel(photo: PreprocessedImage, size: int) -> Tensor:
     """(B, 1, size, size): the straight line, disc or Gaussian whose spectrum fits best."""
-    like, grid = photo.grey, _grid(size)
+    like, grid = photo.grey, grid_for(size)
     lengths, radii = (
         least * max(most / least, 1) ** (positions(count, like) / (count - 1))
         for least, most, count in ((2.5, 0.8 * size, _LENGTHS), (1, 0.35 * size, _RADII))
@@ -70,8 +70,8 @@ def parametric_kernel(photo: PreprocessedImage, size: int) -> Tensor:
     return bank.index_select(0, best % len(bank))
 
 
-def _log_spectrum(photo: PreprocessedImage, grid: tuple[int, int]) -> Tensor:
-    """Welch's estimate for the gradients, in which no one window can drown the others."""
+def gradient_spectrum(photo: PreprocessedImage, grid: tuple[int, int]) -> Tensor:
+    """Welch's estimate, with a mean of one. No one window can drown the others."""
     counted = (photo.valid * (1 - photo.white))[:, None, :, :-1, :-1]
     windows = (inner_differences(photo.linear()) * counted).flatten(1, 2)
     tapers = []
@@ -85,12 +85,17 @@ def _log_spectrum(photo: PreprocessedImage, grid: tuple[int, int]) -> Tensor:
     energies = spectra.mean(PLANE, keepdim=True)
     typical = energies.mean((1, 2), keepdim=True)
     spectrum = (spectra / (energies + 0.3 * typical + 1e-12)).sum((1, 2))[:, None]
-    return (spectrum / (spectrum.mean(PLANE, keepdim=True) + 1e-12) + 10 * _FLOOR).log()
+    return spectrum / (spectrum.mean(PLANE, keepdim=True) + 1e-12)
+
+
+def grid_for(size: int) -> tuple[int, int]:
+    """The shape of the spectra for a kernel of this size."""
+    return (max(_SMALLEST_GRID, fast_size(7 * size // 4)),) * 2
+
+
+def _log_spectrum(photo: PreprocessedImage, grid: tuple[int, int]) -> Tensor:
+    return (gradient_spectrum(photo, grid) + 10 * _FLOOR).log()
 
 
 def _centred(logs: Tensor, weights: Tensor) -> Tensor:
     return logs - (logs * weights).sum(PLANE, keepdim=True) / weights.sum(PLANE, keepdim=True)
-
-
-def _grid(size: int) -> tuple[int, int]:
-    return (max(_SMALLEST_GRID, fast_size(7 * size // 4)),) * 2

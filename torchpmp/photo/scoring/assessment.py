@@ -1,7 +1,6 @@
-"""Where a deconvolution can be trusted, and under which tone curve."""
+"""How much of a deconvolution can be trusted, where, and under which tone curve."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,21 +8,23 @@ from torch import Tensor
 
 from ..._settings import Settings
 from ...functional._fields import reduce_field
+from ...functional._kernels import PLANE
 from ...functional._resampling import enlarge
 from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
 from ..groups import in_groups
 from ..reduction import working_reduction
 from .network import Scorer
-from .probe import BLOCK, SMALLEST_SIDE, probe
-from .verdict import overall, with_margin
+from .probe import BLOCK, ERROR_FLOOR, SMALLEST_SIDE, Probe, probe
+from .strength import RAMP, Features, blended, strength
+from .verdict import Verdict
 
 DECIBELS = 10 / math.log(10)
-_PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 300_000, 2_000_000
+_PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 700_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
 
 
 class Assessment(NamedTuple):
-    """What the scorer expects of a deconvolution. A `Verdict` explains the fields."""
+    """What the scorer expects of a deconvolution. A `Decision` explains the fields."""
 
     gamma: Tensor
     errors: Tensor
@@ -33,30 +34,33 @@ class Assessment(NamedTuple):
     change: Tensor  # (B, 1, rows, columns): the logarithm of what restoring would change
     block: int  # in the photo's pixels
 
-    def shares(self, trust: Tensor) -> Tensor:
-        """One for each block to restore, else zero: a half blend would leave a ghost of the blur.
+    def strengths(self, trust: Tensor) -> Tensor:
+        """For each block, the share of the change to keep.
 
-        `trust` can only add blocks, and gets the derivative of a sigmoid. It has no say elsewhere,
-        since that derivative is against any result that overshoots, however much it gains.
+        `trust` can only add to them, and gets the derivative of a sigmoid. It learns only from
+        blocks below a half, since that derivative is against any result that overshoots.
         """
-        trusted = self.evidence + trust
-        soft = (trusted / _SURROGATE_WIDTH).sigmoid()
-        return ((trusted > 0) + (soft - soft.detach())).masked_fill(self.evidence > 0, 1)
+        soft = ((self.evidence + trust) / _SURROGATE_WIDTH).sigmoid() * (self.evidence < RAMP / 2)
+        return strength(self.evidence + trust.detach().relu()) + (soft - soft.detach())
 
-    def confidence(self, shares: Tensor) -> Tensor:
+    def confidence(self, strengths: Tensor) -> Tensor:
         """(B,): the share of the change that is kept. A bare or black block has little say."""
         weights = (self.change / 2).exp() * self.weights
-        return (shares * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
+        return (strengths * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
 
-    def gain(self, shares: Tensor) -> Tensor:
-        """(B,): the gain in dB to expect from restoring these blocks."""
-        restored, kept = self.errors.split(1, 1)
-        errors = torch.cat((restored.where(shares > 0, kept), kept), 1)
-        return DECIBELS * overall(errors, self.weights).diff()[:, 0]
+    def gain(self, strengths: Tensor) -> Tensor:
+        """(B,): the gain in dB to expect at these strengths."""
+        return DECIBELS * log_gain(self.errors, self.weights, strengths)
 
-    def spread(self, shares: Tensor, like: Tensor) -> Tensor:
-        """The blocks' shares for each pixel, fading from block to block."""
-        return enlarge(shares, self.block, like.shape[-2:])
+    def spread(self, strengths: Tensor, like: Tensor) -> Tensor:
+        """The blocks' strengths for each pixel, fading from block to block."""
+        return enlarge(strengths, self.block, like.shape[-2:])
+
+
+def log_gain(errors: Tensor, weights: Tensor, strengths: Tensor) -> Tensor:
+    """(B,): by how much the logarithm of a photo's error falls, at these strengths."""
+    both = torch.cat((blended(errors, strengths), errors[:, :1]), 1)
+    return ((both * weights).sum(PLANE) + ERROR_FLOOR).log().diff()[:, 0]
 
 
 @torch.no_grad()
@@ -65,61 +69,75 @@ def assess(
     photo: PreprocessedImage,
     field: Tensor,
     settings: Settings,
-    in_doubt: bool = False,
+    stated: bool = True,
 ) -> Assessment:
-    """Probe the whole photo at a size that costs little. An unknown tone curve is chosen too.
+    """Judge a field on the whole photo. An unknown tone curve is chosen too.
 
-    A stated kernel or size implies a blur. Otherwise the blur is `in_doubt`, and margins are wider.
+    `stated` says that the caller gave the kernel or its size, which is evidence of a blur.
     """
     height, width = photo.grey.shape[-2:]
     if min(height, width) < SMALLEST_SIDE:  # too small to show any blur
         one = torch.ones_like(photo.noise)
-        gamma, errors = one if photo.gamma is None else photo.gamma, torch.cat((one, one), 1)
+        gamma, errors = one if photo.gamma is None else photo.gamma, torch.cat((one, one, one), 1)
         return Assessment(gamma, errors, one, -20 * one, one.flatten(), one, max(height, width))
-    factor = reduction = working_reduction(photo, max(field.shape[-2:]), settings)
-    while height * width > factor**2 * (
-        _MOST_PIXELS if factor > reduction else _PIXELS_AT_FULL_SIZE
-    ):
-        factor *= 2
-    judge = partial(_assess, scorer, factor, factor > reduction, in_doubt)
+    factor, finer = _reduction(photo, field, settings)
+
+    def judge(photo: PreprocessedImage, field: Tensor) -> list[Tensor]:
+        trials, fields, probed, verdict = probe_each_curve(scorer, photo, field, factor, finer)
+        features = Features.of(trials, fields, probed, verdict)
+        decision = scorer.strength(features)
+        decided = decision.errors, features.weights, decision.evidence(stated), decision.sharpness
+        return _of_best_curve(verdict, trials, *decided, probed.change())
+
     return Assessment(*in_groups(judge, settings, photo.colourless(), field), BLOCK * factor)  # type: ignore[call-arg, arg-type]
 
 
-def _assess(
-    scorer: Scorer,
-    factor: int,
-    finer: bool,
-    in_doubt: bool,
-    photo: PreprocessedImage,
-    field: Tensor,
-) -> tuple[Tensor, ...]:
-    trials = photo.reduced(factor).with_each_curve()
-    curves = 1 if photo.gamma is not None else len(CURVES)
-    probed = probe(scorer.solver, trials, repeated(reduce_field(field, factor), curves), finer)
-    verdict = scorer(probed, field.shape[0])
-    margins = verdict.margins
-    evidence = verdict.evidence - margins.restoring
-    verdict = verdict._replace(
-        evidence=with_margin(evidence, verdict.weights, margins.doubt) if in_doubt else evidence,
-        sharpness=verdict.sharpness
-        - (margins.sharp_in_doubt if in_doubt else margins.sharp_if_told),
-    )
-    assert trials.gamma is not None
-    gamma, change = (x.unflatten(0, (curves, -1)) for x in (trials.gamma, probed.change()))
-    best = verdict.lead().argmax(0)
-    return tuple(take(options, best) for options in (gamma, *verdict[:4], change))
-
-
+@torch.no_grad()
 def with_tone_curve(
     scorer: Scorer, photo: PreprocessedImage, field: Tensor, settings: Settings
 ) -> PreprocessedImage:
     """With the tone curve that suits this field, unless one is known."""
     if photo.gamma is not None:
         return photo
-    return photo._replace(gamma=assess(scorer, photo, field, settings).gamma)
+    if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
+        return photo._replace(gamma=torch.ones_like(photo.noise))
+    factor, finer = _reduction(photo, field, settings)
+
+    def choose(photo: PreprocessedImage, field: Tensor) -> list[Tensor]:
+        trials, _, _, verdict = probe_each_curve(scorer, photo, field, factor, finer)
+        return _of_best_curve(verdict, trials)
+
+    return photo._replace(gamma=in_groups(choose, settings, photo.colourless(), field)[0])
+
+
+def probe_each_curve(
+    scorer: Scorer, photo: PreprocessedImage, field: Tensor, factor: int, finer: bool
+) -> tuple[PreprocessedImage, Tensor, Probe, Verdict]:
+    """The photos and fields, reduced and once for each tone curve; their probe; the verdict."""
+    trials = photo.reduced(factor).with_each_curve()
+    fields = repeated(reduce_field(field, factor), 1 if photo.gamma is not None else len(CURVES))
+    probed = probe(scorer.solver, trials, fields, finer)
+    return trials, fields, probed, scorer(probed, field.shape[0])
 
 
 def take(options: Tensor, index: Tensor) -> Tensor:
     """Of (options, B, ...), each image's own."""
     index = index.view(1, -1, *[1] * (options.ndim - 2))
     return options.gather(0, index.expand_as(options[:1]))[0]
+
+
+def _of_best_curve(verdict: Verdict, trials: PreprocessedImage, *batches: Tensor) -> list[Tensor]:
+    """Each photo's best tone curve, and its part of each batch."""
+    assert trials.gamma is not None
+    lead = verdict.lead()
+    best = lead.argmax(0)
+    return [take(batch.unflatten(0, (len(lead), -1)), best) for batch in (trials.gamma, *batches)]
+
+
+def _reduction(photo: PreprocessedImage, field: Tensor, settings: Settings) -> tuple[int, bool]:
+    """A size at which a probe costs little, and whether the result will be seen larger."""
+    pixels = photo.grey.shape[-2:].numel()
+    factor = reduction = working_reduction(photo, max(field.shape[-2:]), settings)
+    while pixels > factor**2 * (_MOST_PIXELS if factor > reduction else _PIXELS_AT_FULL_SIZE):
+        factor *= 2
+    return factor, factor > reduction

@@ -5,31 +5,22 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad, silu
 
 from ...functional._borders import repeat_edges
-from ...functional._photometry import quantile
-from ...functional._resampling import soften
-from ...networks.layers import (
-    WEIGHT_SCALE,
-    Conv2d,
-    Linear,
-    ResidualBlocks,
-    channels_last,
-)
+from ...networks.layers import Conv2d, Linear, ResidualBlocks, channels_last
 from ...solvers.deconvolution import plain_solver
 from .probe import BLOCK, CUES, ERROR_FLOOR, MEASURES, TRAITS, Probe
-from .verdict import Margins, Verdict, overall
+from .strength import StrengthNetwork
+from .verdict import FEATURES, Verdict, overall
 
-_FINE, _COARSE, _WIDTH, _VOTES = 16, 32, 48, 16
+_FINE, _COARSE, _WIDTH, _VOTES = 16, 32, FEATURES, 16
 _PLAIN = len(MEASURES) + len(TRAITS)
 _MOST_BLOCKS = 200  # in training
-_NEIGHBOURHOOD = 1.5  # blocks
-_SUMMARIES = 6
-_SUREST = 12.0
 
 
 class Scorer(nn.Module):
-    """It judges a fixed probe, which its `solver` makes, so training a layer never changes it."""
+    """It judges a fixed probe, which its `solver` makes, so training a layer never changes it.
 
-    margins: Tensor
+    Its `strength` network goes on from its verdict on the winner.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,9 +44,7 @@ class Scorer(nn.Module):
         self.cues = Linear(CUES + len(TRAITS) + 1, _WIDTH, gain=1.4)
         self.cue_effects = Linear(_WIDTH, 2 * _WIDTH, gain=0)
         self.cue_odds = Linear(_WIDTH, 1, gain=0)
-        self.risk = Linear(2 * _WIDTH + _SUMMARIES, _WIDTH, gain=1)
-        self.decisions = Linear(_WIDTH + _SUMMARIES, 2, gain=0)
-        self.register_buffer("margins", torch.zeros(len(Margins._fields), 1))
+        self.strength = StrengthNetwork()
 
     def forward(self, probe: Probe, photos: int) -> Verdict:
         """`probe` holds the first rival of all `photos`, then the second, and so on."""
@@ -88,29 +77,8 @@ class Scorer(nn.Module):
         odds = self._odds(features, counted, overall(errors, weights).detach().diff(), photos)
         lean = self.cue_odds(cued).view(-1, photos)
         odds = (odds + lean[:, None] - lean).transpose(1, 2)
-        decisions = self._decisions(probe, errors.detach(), torch.cat((summary, cued), 1))
-        fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, *decisions))
-        margins = Margins(*self.margins.to(planes)[:, 0] / WEIGHT_SCALE)
-        return Verdict(*fields, odds, margins)  # type: ignore[call-arg]
-
-    def _decisions(self, probe: Probe, errors: Tensor, summary: Tensor) -> tuple[Tensor, Tensor]:
-        """The evidence for restoring each block, and for calling the photo sharp.
-
-        A block goes by its neighbourhood and by the whole photo, so that a shaken photo's bare
-        sky is not left noisy. What the whole attention is learned, with harm as the greater cost.
-        """
-        weights = probe.weights()
-        local = soften(errors.exp() * weights, _NEIGHBOURHOOD).log().diff(dim=1).nan_to_num(-1)
-        counted = weights > 0.5 * weights.amax((2, 3), keepdim=True)
-        typical, change = (quantile(x, 0.5, counted).flatten(1) for x in (local, probe.change()))
-        restored, before = overall(errors, weights).split(1, 1)
-        summaries = typical, typical.relu(), before - restored, change / 3 + 2, before / 2 + 3
-        plain = pad(torch.cat(summaries, 1), (0, 1), value=1)
-        risk = silu(self.risk(torch.cat((summary, plain), 1)))
-        whole, sharpness = (3 * self.decisions(torch.cat((risk, plain), 1))).unbind(1)
-        whole = whole + 3 * (typical + typical.relu() - 0.3)[:, 0]
-        evidence = (3 * local + whole.view(-1, 1, 1, 1)) / _SUREST
-        return _SUREST * evidence.tanh(), sharpness - 2 * (before[:, 0] + 9)
+        fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, joint, summary))
+        return Verdict(*fields, odds)  # type: ignore[call-arg]
 
     def _odds(self, blocks: Tensor, counted: Tensor, gains: Tensor, photos: int) -> Tensor:
         """Preference logits for each pair of candidates, from their differences in each block.

@@ -7,15 +7,7 @@ from torch.nn.functional import logsigmoid
 
 from ...functional._kernels import PLANE
 
-
-class Margins(NamedTuple):
-    """What each decision must pass, as calibrated on held-out cases."""
-
-    restoring: Tensor  # a block's evidence, if the caller has said that there is a blur
-    doubt: Tensor  # the further evidence that it takes if not
-    no_blur: Tensor  # the sharpness at which a photo leaves after the trial
-    sharp_if_told: Tensor  # that at which an unchanged photo is called sharp,
-    sharp_in_doubt: Tensor  # and the same after a whole search
+FEATURES = 48  # the width of the scorer
 
 
 class Verdict(NamedTuple):
@@ -23,13 +15,12 @@ class Verdict(NamedTuple):
 
     errors: Tensor  # (2, rows, columns): in each block, restored and as it was
     weights: Tensor  # (1, rows, columns): the blocks' shares of the pixels that count
-    evidence: Tensor  # (1, rows, columns): positive where a block should be restored
-    sharpness: Tensor  # positive if the photo has no blur worth undoing
+    features: Tensor  # (FEATURES, rows, columns): from which it expects those errors
+    summary: Tensor  # (FEATURES): those of the whole photo
     odds: Tensor  # (rivals): the logarithm of the odds of beating each other rival
-    margins: Margins
 
     def gain(self) -> Tensor:
-        """By how much the logarithm of the photo's error falls."""
+        """By how much the logarithm of the photo's error falls, if it is restored in full."""
         return overall(self.errors, self.weights).diff()[..., 0]
 
     def lead(self) -> Tensor:
@@ -40,8 +31,3 @@ class Verdict(NamedTuple):
 def overall(errors: Tensor, weights: Tensor) -> Tensor:
     """From the logarithms of blocks' errors, that of the photo's."""
     return (errors.exp() * weights).sum(PLANE).log()
-
-
-def with_margin(evidence: Tensor, weights: Tensor, doubt: Tensor) -> Tensor:
-    """Less a margin, which shrinks with the share of the blocks that pass it."""
-    return evidence - doubt * (weights * (evidence <= doubt)).sum(PLANE, keepdim=True)

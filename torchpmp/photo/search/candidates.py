@@ -27,7 +27,6 @@ class Candidates(NamedTuple):
     gamma: Tensor  # of the tone curve
     kernel: Tensor  # (1, n, n), where n is the window
     gain: Tensor  # the expected fall in the logarithm of the error
-    sharpness: Tensor  # positive if, by this candidate's probe, nothing is blurred
     score: Tensor  # by which the rivals are ranked
     origin: Tensor  # its row in the table in which it began
 
@@ -83,8 +82,7 @@ def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> 
     photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
     kernels = centre(candidates.kernel.flatten(0, 1), 0)
     verdict = scorer(probe(scorer.solver, photo, kernels[:, None]), views.grey.shape[0])
-    sharpness = verdict.sharpness - verdict.margins.no_blur
-    return candidates._replace(gain=verdict.gain(), sharpness=sharpness, score=verdict.lead())
+    return candidates._replace(gain=verdict.gain(), score=verdict.lead())
 
 
 def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:

@@ -12,12 +12,14 @@ from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ...solvers.unrolling import needs_gradients
 from ..groups import groups, in_groups, in_order
+from ..scoring.assessment import assess
 from .candidates import Candidates, advance, best_views, prune, scored, together
-from .proposals import direct_proposals, no_blur, proposed, starts, tone_curves
+from .proposals import direct_proposals, proposed, starts, tone_curves
 from .views import Views, octaves, trial_levels, view_for, window_for
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _TAIL = 0.01  # of the mass, which may lie outside a shake's span
+_PLAINLY_SHARP = 1.0  # the logarithm of the odds, at which a photo leaves after the trial
 _FEWEST_TAPS = 19  # in the window of the level at which a trial's winner goes on
 # From so many pixels and taps on, half size shows enough of the tone curve.
 _CLEAR_PIXELS, _CLEAR_WINDOW = 400**2, 21
@@ -34,8 +36,10 @@ def search(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
         return _no_blur(photo)
     photo, settings, finalists, spans = photo.colourless(), solver.settings, [], []
     for _, members in groups([None] * len(photo.grey), photo, settings):
-        _, rivals, _ = octave_trial(photo.pick(members), solver)
-        best, span = best_octaves(rivals, len(members), settings.fall_back, photo.gamma is None)
+        views, rivals, reduction = octave_trial(photo.pick(members), solver)
+        best, span = best_octaves(rivals, len(members), photo.gamma is None)
+        if settings.fall_back:
+            span = span.masked_fill(_shows_no_blur(views, rivals, reduction, best, solver), 0)
         finalists.append(best)
         spans.append(span)
     table = together(finalists, 1)
@@ -182,15 +186,30 @@ def octave_trial(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, 
 
 
 def best_octaves(
-    rivals: Candidates, images: int, may_be_sharp: bool, each_curve: bool = True
+    rivals: Candidates, images: int, each_curve: bool = True
 ) -> tuple[Candidates, Tensor]:
-    """Each image's finalists, and the span of its shake, which is zero if "no blur" wins."""
+    """Each image's finalists, and the span of its shake."""
     finalists = best_views(prune(rivals, each_curve), images)
-    field = [finalists, no_blur(finalists, prune(rivals))] if may_be_sharp else [finalists]
-    winner = prune(together(field))
+    winner = prune(finalists)
     size = 2 * winner.kernel.shape[-1] + 1
     span = extent(centre(fit_window(winner.kernel[0], size, size)), _TAIL) / winner.scale[0]
-    return finalists, span.where(winner.score[0] < torch.inf, 0)
+    return finalists, span
+
+
+def _shows_no_blur(
+    views: Views, rivals: Candidates, reduction: int, finalists: Candidates, solver: BlindSolver
+) -> Tensor:
+    """(B,): true if no view promises a gain, and the finest one is plainly sharp.
+
+    A coarse view looks sharp after a short shake too, so it cannot say more.
+    """
+    finest = slice(-finalists.image.shape[1], None)
+    winner = prune(rivals.columns(finest))
+    photo = views.photo.pick(finest)._replace(gamma=winner.gamma.reshape(-1, 1, 1, 1))
+    kernel = centre(winner.kernel[0], 0)
+    field = enlarge_field(kernel, reduction, reduction * kernel.shape[-1] | 1)[:, None]
+    sharpness = assess(solver.scorer, photo, field, solver.settings, stated=False).sharpness
+    return (sharpness > _PLAINLY_SHARP) & ~(finalists.gain.amax(0) > 0)
 
 
 def _no_blur(photo: PreprocessedImage) -> Blur:

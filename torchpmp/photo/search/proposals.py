@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..._settings import Settings
-from ...functional._kernels import identity_like
 from ...functional._resampling import gaussian_kernel
 from ...solvers.preprocessed import CURVES, PreprocessedImage
 from ...solvers.pyramid import Level
@@ -42,29 +41,13 @@ def direct_proposals(views: Views, level: Level, settings: Settings) -> list[Can
     return found
 
 
-def no_blur(finalists: Candidates, winners: Candidates) -> Candidates:
-    """One more rival for each image, which leaves it as it is.
-
-    It outscores the finalists if the image's finest view shows no blur and no view promises a
-    gain. A coarse view looks sharp after a short shake too, so it cannot say more.
-    """
-    like, images = finalists.each(lambda part: part[:1]), finalists.image.shape[1]
-    sharpness, promising = winners.sharpness[:, -images:], finalists.gain.amax(0, True) > 0
-    return like._replace(
-        kernel=identity_like(like.kernel),
-        gain=torch.zeros_like(sharpness),
-        sharpness=sharpness,
-        score=torch.full_like(sharpness, torch.inf).where((sharpness > 0) & ~promising, -torch.inf),
-    )
-
-
 def proposed(views: Views, kernel: Tensor, scale: float, gamma: Tensor | None) -> Candidates:
     """In each view, a rival for each curve. `scale` is the kernel's taps to one of its pixels."""
     assert gamma is not None
     gamma = gamma.reshape(-1, views.image.shape[0])
     image, octave = views.image.expand_as(gamma), views.octave.expand_as(gamma)
     kernel = kernel.expand(*gamma.shape, 1, -1, -1)
-    return Candidates(image, octave, scale / octave, gamma, kernel, *[0 * octave] * 4)
+    return Candidates(image, octave, scale / octave, gamma, kernel, *[0 * octave] * 3)
 
 
 def tone_curves(photo: PreprocessedImage) -> Tensor:

@@ -40,8 +40,6 @@ class Contest(NamedTuple):
     probe: Probe
     errors: Tensor
     right_curve: Tensor
-    still: bool  # whether the view shows no blur to undo
-    finished: bool  # whether these are kernels that a user might get, and not a trial's
 
 
 class Judges(NamedTuple):
@@ -56,10 +54,6 @@ class _Case(NamedTuple):
     photo: PreprocessedImage
     truth: PreprocessedImage
     shot: Shot
-
-    @property
-    def still(self) -> bool:
-        return torch.equal(self.shot.sharp, self.shot.blurred)
 
 
 def _from_the_search(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
@@ -126,8 +120,11 @@ SOURCES: tuple[Source, ...] = (
 
 
 @torch.no_grad()
-def draw_contests(seed: int, photos: list[Path], judges: Judges) -> list[Contest]:
+def draw_contests(
+    seed: int, photos: list[Path], default: PMPDeblur, fast: PMPDeblur
+) -> list[Contest]:
     """Those of one photo."""
+    judges = Judges(default, fast.deconvolver)  # type: ignore[arg-type]
     return list(SOURCES[seed % len(SOURCES)](judges, photos, random.Random(f"contests/{seed}")))
 
 
@@ -146,10 +143,9 @@ def _searched(case: _Case, judges: Judges) -> tuple[list[Contest], Candidates, i
         photo, truth = _reduced(photo, truth, reduction)
         kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
         errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
-        unseen = octave > 1 and bool(errors[:, 1].exp().mean() < 1.5 * ERROR_FLOOR)
         probed = judges.probe(photo.repeat_per_gamma(*gammas), kernels[:, None])
-        contests.append(_contest(case, probed, errors, gammas, unseen))
-    finalists, span = best_octaves(rivals, 1, may_be_sharp=False)
+        contests.append(_contest(case, probed, errors, gammas))
+    finalists, span = best_octaves(rivals, 1)
     return contests, finalists, window_for(float(span), case.photo)
 
 
@@ -170,19 +166,17 @@ def _finished(
     """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
     errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
     photo = case.photo.repeat_per_gamma(*gammas)
-    yield _contest(case, judges.probe(photo, fields), errors, gammas)._replace(finished=True)
+    yield _contest(case, judges.probe(photo, fields), errors, gammas)
     if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
         halved = judges.probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
         errors = avg_pool2d(errors.exp(), 2, ceil_mode=True).log()
-        yield _contest(case, halved, errors, gammas)._replace(finished=True)
+        yield _contest(case, halved, errors, gammas)
 
 
-def _contest(
-    case: _Case, probed: Probe, errors: Tensor, gammas: list[float], unseen: bool = False
-) -> Contest:
+def _contest(case: _Case, probed: Probe, errors: Tensor, gammas: list[float]) -> Contest:
     right = (torch.tensor(gammas) > 1) == bool(case.shot.gamma > 1)
     kept = Probe(*(part.cpu() for part in probed._replace(planes=probed.planes.half())))
-    return Contest(kept, errors.cpu(), right, case.still or unseen, finished=False)
+    return Contest(kept, errors.cpu(), right)
 
 
 def _cropped(photo: PreprocessedImage, shape: list[int]) -> PreprocessedImage:

@@ -1,6 +1,7 @@
 """Examples for the fall-back: photos as the presets deblur them, with the errors of each blend."""
 
 import random
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,59 +10,102 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...functional._alignment import align
-from ...functional._kernels import centre, extent, fit_window
+from ...functional._fields import central_kernel
+from ...functional._kernels import centre, extent, fit_window, spread
 from ...functional._photometry import luma
+from ...functional._resampling import reduce
 from ...nn import PMPDeblur
 from ...photo.preprocessing import preprocess
-from ...photo.scoring.assessment import with_tone_curve
-from ...photo.scoring.probe import in_blocks
+from ...photo.scoring.assessment import probe_each_curve, with_tone_curve
+from ...photo.scoring.probe import BLOCK, in_blocks
+from ...photo.scoring.strength import Features
 from ...photo.search.views import rounded_up
-from ..simulation.camera import quantise
 from ..simulation.damage import damaged, wrong_kernel
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
 
-_SHARES = dict.fromkeys(KINDS, 1) | {"phone": 12, "mild": 5, "day": 4, "pattern": 4, "steady": 4}
-_SHARES |= dict.fromkeys(("soft", "tiled", "night", "linear", "part"), 3)
-_SHARES |= dict.fromkeys(("sharp", "stored", "enlarged", "computed", "dense", "bare", "along"), 2)
-_SHARES |= dict.fromkeys(("focus", "subject"), 2)
-_CROP_SHARES = _SHARES | {"computed": 14, "linear": 10, "stored": 9, "phone": 5, "steady": 2}
-_FAST = 0.1, 0.4  # the share of the photos that `fast` deblurs, without a stated size and with one
 _PIXELS_A_BATCH, _MOST_A_BATCH = 220_000, 8
 _REACH = 5  # pixels by which a result may be shifted, or an eighth of its kernel's window
+_HALVED = 0.4  # the share of the larger photos that are also judged at half size
+_SOFT_KINDS = ("soft", "steady", "tiled", "enlarged", "mist")
 
 
 class Outcome(NamedTuple):
-    blurred: Tensor  # (1, 3, H, W) bytes
-    field: Tensor
-    gamma: Tensor
-    stated: bool  # whether the caller gave a kernel or its size
-    errors: Tensor  # (1, 3, rows, columns): squared, with none, half and all of the change
-    kind: str
+    features: Features
+    errors: Tensor  # (B, 3, rows, columns): squared, with none, half and all of the change
+    spread: Tensor  # (B, 1, 1, 1): of the kernel, in the pixels at which the result is seen
+    soft: Tensor  # (B,): true if the scene only looks blurred
+
+    def still(self) -> Tensor:
+        """(B,): true if the photo needed nothing."""
+        return self.errors[:, 0].amax((1, 2)) < 1e-9
+
+    def mean(self, blocks: Tensor) -> Tensor:
+        """(B,): over the blocks that count, and summed over the channels."""
+        return (blocks * self.features.weights).sum((1, 2, 3))
+
+
+class Use(NamedTuple):
+    """One way in which the package is called."""
+
+    share: int  # of the batches
+    stated: str | None  # "size" or "kernel"
+    fast: float  # the share of that preset
+    sides: tuple[int, ...]
+    kinds: dict[str, int]  # how often each kind of picture is drawn
+
+
+def _each(share: int, kinds: str) -> dict[str, int]:
+    return dict.fromkeys(kinds.split(), share)
+
+
+_PHOTOS = (
+    {"phone": 18, "handheld": 12, "steady": 8, "day": 6, "soft": 5}
+    | _each(7, "mild tiled pattern")
+    | _each(4, "night part enlarged")
+    | _each(3, "linear portrait dense bare along focus subject")
+    | _each(2, "sharp stored computed")
+    | _each(1, "mist long print crop plate framed sky roll twist")
+)
+_CROPS = (
+    {"computed": 16, "linear": 14, "stored": 13, "soft": 9}
+    | _each(4, "day pattern bare tiled sharp enlarged")
+    | _each(3, "phone mild night part along")
+    | _each(2, "subject dense print mist")
+    | _each(1, "steady focus crop plate sky thumbnail")
+)
+_SMALL = {"thumbnail": 6, "icon": 2} | _each(1, "linear computed stored soft")
+_GIVEN = (
+    {"subject": 14}
+    | _each(4, "linear day computed stored part")
+    | _each(1, "phone mild pattern soft night along tiled")
+)
+_USES = (
+    Use(44, None, 0.05, (192, 224, 256, 256, 288, 288, 320, 320, 384, 448), _PHOTOS),
+    Use(5, None, 0.1, (96, 128, 160), _PHOTOS),
+    Use(29, "size", 0.55, (96, 128, 128, 128, 160, 160, 160, 160, 160, 192, 224, 256), _CROPS),
+    Use(7, "size", 0.6, (64, 64, 96), _SMALL),
+    Use(15, "kernel", 0.6, (64, 96, 128, 128, 160, 192, 192, 256, 256), _GIVEN),
+)
 
 
 @torch.no_grad()
 def draw_outcomes(
     seed: int, photos: list[Path], default: PMPDeblur, fast: PMPDeblur
 ) -> list[Outcome]:
-    """Those of one batch: with no options, as crops with a stated size, or with given kernels."""
+    """Those of one batch."""
     rng = random.Random(f"outcomes/{seed}")
-    (call,) = rng.choices(("auto", "size", "kernel"), (6, 3, 1))
-    stated = call != "auto"
-    layer = fast if rng.random() < _FAST[stated] else default
-    if stated:
-        side = rng.choice((64, 96, 128, 128, 160, 160, 160, 192, 224, 256))
-        window = rng.choice([size for size in (7, 11, 15, 21, 21, 21, 31) if size < side / 4])
-    else:
-        side, window = rng.choice((96, 128, 192, 224, 256, 256, 288, 288, 320, 320, 448)), 0
-    shares = _CROP_SHARES if call == "size" else _SHARES
+    (use,) = rng.choices(_USES, [each.share for each in _USES])
+    layer, side = fast if rng.random() < use.fast else default, rng.choice(use.sides)
+    windows = [size for size in (7, 9, 11, 15, 15, 21, 21, 21, 21, 27, 31) if size < side / 4]
+    window = rng.choice(windows) if use.stated else 0
     count = min(_PIXELS_A_BATCH // side**2, _MOST_A_BATCH)
-    kinds = rng.choices(list(shares), list(shares.values()), k=count)
+    kinds = rng.choices(list(use.kinds), list(use.kinds.values()), k=count)
     shots = [_shot(kind, photos, side, window, rng) for kind in kinds]
     device = next(layer.buffers()).device
     blurred, sharp = (torch.stack(part).to(device) for part in list(zip(*shots))[:2])
 
-    if call == "kernel":
+    if use.stated == "kernel":
         field = torch.stack([_given_kernel(shot, window, rng) for shot in shots]).to(device)
         field = centre(field, 0)[:, None]
         photo = preprocess(blurred, layer.settings)
@@ -76,13 +120,24 @@ def draw_outcomes(
 
     outcomes = []
     for index, kind in enumerate(kinds):
-        pixels, own, curve, error = (
-            part[index, None].cpu().clone() for part in (quantise(blurred), field, gamma, errors)
-        )
+        image, own, curve, error = (part[index, None] for part in (blurred, field, gamma, errors))
         size = window or min(rounded_up(int(extent(own))), own.shape[-1])
-        own = fit_window(own, size, size).clone()
-        outcomes.append(Outcome(pixels, own, curve.view(1, 1, 1, 1), stated, error, kind))
+        own, soft = fit_window(own, size, size), torch.tensor([kind in _SOFT_KINDS])
+        for factor, features in _judged(layer, image, own, curve, rng):
+            true = reduce(error, factor).cpu().clone(), spread(central_kernel(own)).cpu()
+            outcomes.append(Outcome(features, *true, soft))
     return outcomes
+
+
+def _judged(
+    layer: PMPDeblur, blurred: Tensor, field: Tensor, gamma: Tensor, rng: random.Random
+) -> Iterator[tuple[int, Features]]:
+    """At full size, and at times at half size too, as a large photo is judged."""
+    photo = preprocess(blurred, layer.settings).colourless()._replace(gamma=gamma.view(1, 1, 1, 1))
+    halved = blurred.shape[-1] >= 12 * BLOCK and rng.random() < _HALVED
+    for factor in (1, 2)[: 1 + halved]:
+        features = Features.of(*probe_each_curve(layer.scorer, photo, field, factor, factor > 1))
+        yield factor, Features(*(part.cpu() for part in features))
 
 
 def _shot(kind: str, photos: list[Path], side: int, window: int, rng: random.Random) -> Shot:

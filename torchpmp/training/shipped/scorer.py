@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss, softplus
 
+from ...photo.scoring.assessment import DECIBELS
 from ...photo.scoring.network import Scorer
 from ...photo.scoring.probe import BLOCK, Probe
 from ...photo.scoring.verdict import Verdict, overall
 from .._optimisers import descend, optimisers_for
 from ..simulation.scenes import normal
-from .calibration import HARM, HOPELESS, calibrate, verdicts, winners
 from .examples import Contest
 
-_OUTPUTS = ("last", "odds", "extent", "cue_odds", "decisions")
+_OUTPUTS = ("last", "odds", "extent", "cue_odds")
 _BLOCKS_A_BATCH, _MOST_A_BATCH, _BATCHES_A_STEP = 900, 12, 2
 _SIDES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)  # of a crop, in blocks
 _LARGEST_SIDES = (6, 6, 8, 8, 12, 16)
@@ -25,6 +25,7 @@ _RIVALS = 3  # in a batch
 _RIGHT_CURVE = 0.2  # added to a gain: the true curve pays off again at the finer levels
 _CLOSE_CALL = 0.08
 _MISTAKE, _MISTAKES_WEIGHT = 0.16, 2.0  # contests that lose 0.7 dB are drawn twice as often
+_HOPELESS = 1.2  # a rise in the logarithm of the error, past which nobody cares by how much
 _ROUNDS = 2
 _JITTER = 0.15
 
@@ -68,13 +69,24 @@ def fit_scorer(
             for name, value in learning.items():
                 value.detach().lerp_(start[name], 1 - share)
         if step in ends and step < steps:
-            chances = (1 + (_MISTAKES_WEIGHT - 1) * _mistaken(scorer, contests)).tolist()
-        yield step, calibrate(scorer, held) if step in ends else None
+            mistaken = _lost(scorer, contests) > _MISTAKE
+            chances = (1 + (_MISTAKES_WEIGHT - 1) * mistaken).tolist()
+        yield step, _report(scorer, held) if step in ends else None
 
 
-def _mistaken(scorer: Scorer, contests: list[Contest]) -> Tensor:
-    won = winners(scorer, contests)
-    return torch.stack([each.most.relu() - each.gain(each.evidence > 0) > _MISTAKE for each in won])
+@torch.no_grad()
+def _lost(scorer: Scorer, contests: list[Contest]) -> Tensor:
+    """In each contest, the gain of the best rival less that of the one chosen."""
+    losses = []
+    for contest in contests:
+        verdict, true = _judged(scorer, contest)
+        gains = true.gain()[:, 0].relu()
+        losses.append(gains.max() - gains[verdict.lead().argmax()])
+    return torch.stack(losses)
+
+
+def _report(scorer: Scorer, held: list[Contest]) -> str:
+    return f"held out, choosing loses {DECIBELS * _lost(scorer, held).mean():.2f} dB"
 
 
 def _shape(contest: Contest, largest: int) -> tuple[int, ...]:
@@ -108,16 +120,18 @@ def _varied(contest: Contest, shape: tuple[int, ...], turns: int, rng: random.Ra
 
 
 def _judged(scorer: Scorer, *contests: Contest) -> tuple[Verdict, Verdict]:
-    """With the odds that the rivals deserve."""
-    verdict, true = verdicts(scorer, *contests)
-    right_curve = torch.stack([each.right_curve for each in contests], 1).to(true.odds)
+    """The scorer's verdict on contests of one shape, and the one that they deserve."""
+    parts = zip(*((*each.probe, each.errors, each.right_curve) for each in contests))
+    *probed, errors, right_curve = (torch.stack(part, 1).to(scorer.last.weight) for part in parts)
+    verdict = scorer(Probe(*(part.flatten(0, 1) for part in probed)), len(contests))
+    true = verdict._replace(errors=errors)
     worth = _tempered(true.gain()) + _RIGHT_CURVE * right_curve
     return verdict, true._replace(odds=(worth[..., None] - worth.T) / _CLOSE_CALL)
 
 
 def _tempered(gains: Tensor) -> Tensor:
     """How bad a hopeless candidate is matters to nobody."""
-    return softplus(gains + HOPELESS, 3) - HOPELESS
+    return softplus(gains + _HOPELESS, 3) - _HOPELESS
 
 
 def _loss(verdict: Verdict, true: Verdict) -> Tensor:
@@ -138,17 +152,4 @@ def _loss(verdict: Verdict, true: Verdict) -> Tensor:
 
     stakes = true.odds.abs().clamp(1, 4) * (actual[..., None].maximum(actual.T) > 0)
     choice = binary_cross_entropy_with_logits(verdict.odds, true.odds.sigmoid(), stakes)
-
-    # A photo is restored or kept as a whole, but for blocks that would clearly go the other way.
-    saved = true.errors.exp().diff(dim=2)
-    shares = saved.abs() / ((saved.abs() * weights).sum((-2, -1), keepdim=True) + 1e-9)
-    stake = (actual.abs().clamp(0.15, 1) * torch.where(actual < 0, HARM, 1))[..., None, None, None]
-    each = binary_cross_entropy_with_logits(
-        verdict.evidence, (saved > 0).to(saved), reduction="none"
-    )
-    restoring = over_blocks(each * shares * stake)
-
-    # A shake so slight that nothing would be gained is as good as none.
-    forgone = (4 * actual.amax(0)).clamp(0.3, 2).where(true.sharpness == 0, 1)
-    sharpness = binary_cross_entropy_with_logits(verdict.sharpness, true.sharpness, forgone)
-    return errors + 1.5 * choice + 2 * restoring + 1.5 * sharpness
+    return errors + 1.5 * choice

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,12 +16,14 @@ from ...nn import PMPDeblur, load_weights
 from ...nn._storage import describe
 from ...photo.scoring.network import Scorer
 from ...photo.scoring.probe import Probe
-from ...presets import freeze, preset_weights
+from ...photo.scoring.strength import Features
+from ...presets import preset_weights
 from .._loop import Recipe, held_out, train
 from .._resume import resume_path
-from .examples import Contest, Judges, draw_contests
-from .outcomes import draw_outcomes
+from .examples import Contest, draw_contests
+from .outcomes import Outcome, draw_outcomes
 from .scorer import fit_scorer
+from .strengths import fit_strengths
 
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
@@ -58,15 +60,21 @@ class RebuildConfig(NamedTuple):
                 layer.load_state_dict(own, strict=False)
         return layer
 
-    def scorer(self, learnable: bool = False) -> Scorer:
+    def scorer(self) -> Scorer:
         arrays = preset_weights("scorer") if self.shipped else {}
         if self.file("scorer").exists():
             arrays = read_weights(self.file("scorer"))[0]
         initialise(scorer := Scorer())
-        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=bool(arrays))
-        if not learnable:
-            freeze(scorer)
+        scorer.load_state_dict({k: torch.tensor(v) for k, v in arrays.items()}, strict=False)
         return scorer.to(self.device)
+
+    def gathered(self, stage: str) -> list[list[Path]]:
+        """The files that a stage left: to train on, and held out."""
+        paths = sorted(self.folder.glob(f"{stage}/*.pt"))
+        sets = [[path for path in paths if _is_held(int(path.stem)) == held] for held in (0, 1)]
+        if not all(sets):
+            raise ValueError(f"{self.folder}: holds too few {stage}; run --stage {stage} first")
+        return sets
 
 
 class Training(NamedTuple):
@@ -92,51 +100,30 @@ class Training(NamedTuple):
 
 
 class Gathering(NamedTuple):
-    """Contests for the scorer, a file for each photo."""
+    """Examples from both presets, a file for each seed. A `torchrun` shares out the seeds."""
 
+    draw: Callable[[int, list[Path], PMPDeblur, PMPDeblur], list[Any]]
     steps: int
 
     def run(self, name: str, config: RebuildConfig) -> Steps:
-        layer, quick = (
-            config.layer(preset).to(config.device).eval() for preset in ("default", "fast")
+        default, fast = (
+            config.layer(preset, fall_back=False).to(config.device).eval()
+            for preset in ("default", "fast")
         )
-        layer.scorer = config.scorer()
-        judges, photos = Judges(layer, quick.deconvolver), held_out(config.photos)  # type: ignore[arg-type]
-        (config.folder / name).mkdir(exist_ok=True)
-        for seed in range(max(config.steps(self), 2)):
-            path = config.folder / name / f"{seed}.pt"
-            if not path.exists():
-                contests = draw_contests(seed, photos[seed % _HELD_EVERY == 0], judges)
-                buffer = io.BytesIO()
-                torch.save([(tuple(probe), *rest) for probe, *rest in contests], buffer)
-                write_atomically(path, buffer.getvalue())
-            yield seed + 1, None
-
-
-class Deblurring(NamedTuple):
-    """Outcomes for the fall-back, a file for each batch."""
-
-    steps: int
-
-    def run(self, name: str, config: RebuildConfig) -> Steps:
-        layers = [config.layer(preset, fall_back=False) for preset in ("default", "fast")]
-        for layer in layers:
-            layer.scorer = config.scorer()
-            layer.to(config.device).eval()
+        default.scorer = fast.scorer = config.scorer()
         photos = held_out(config.photos)
         (config.folder / name).mkdir(exist_ok=True)
-        first, stride = (int(os.environ.get(*each)) for each in (("RANK", 0), ("WORLD_SIZE", 1)))
+        first, stride = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
         for seed in range(first, max(config.steps(self), 2), stride):
             path = config.folder / name / f"{seed}.pt"
             if not path.exists():
-                outcomes = draw_outcomes(seed, photos[seed % _HELD_EVERY == 0], *layers)
-                buffer = io.BytesIO()
-                torch.save(list(map(tuple, outcomes)), buffer)
+                examples = self.draw(seed, photos[_is_held(seed)], default, fast)
+                torch.save(list(map(_plain, examples)), buffer := io.BytesIO())
                 write_atomically(path, buffer.getvalue())
             yield seed + 1, None
 
 
-class Fitting(NamedTuple):
+class ScorerFitting(NamedTuple):
     """The scorer, from the contests that were gathered."""
 
     steps: int
@@ -146,18 +133,52 @@ class Fitting(NamedTuple):
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
             return
-        sets: tuple[list[Contest], ...] = [], []
-        for path in sorted(config.folder.glob("contests/*.pt")):
-            stored = torch.load(path, weights_only=True, mmap=True)
-            own = sets[int(path.stem) % _HELD_EVERY == 0]
-            own.extend(Contest(Probe(*probe), *rest) for probe, *rest in stored)
-        if not all(sets):
-            raise ValueError(f"{config.folder}: holds too few contests; run --stage contests first")
-        scorer = config.scorer(learnable=True)
+        contests, held = (
+            [Contest(Probe(*probe), *rest) for probe, *rest in _stored(paths)]
+            for paths in config.gathered("contests")
+        )
+        scorer = config.scorer()
         steps, share = config.steps(self), self.share if config.shipped else 1
-        yield from fit_scorer(scorer, sets[0], sets[1], steps, self.rate, share)
-        arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
-        write_atomically(config.file(name), encode_weights(arrays, {}))
+        yield from fit_scorer(scorer, contests, held, steps, self.rate, share)
+        _write_scorer(scorer, config.file(name))
+
+
+class StrengthFitting(NamedTuple):
+    """The scorer's strength network, from nothing, on the outcomes that were gathered."""
+
+    steps: int
+    rate: float
+
+    def run(self, name: str, config: RebuildConfig) -> Steps:
+        if config.file(name).exists():
+            return
+        scorer = config.scorer()
+        outcomes, held = (
+            [Outcome(Features(*features), *rest) for features, *rest in _stored(paths)]
+            for paths in config.gathered("outcomes")
+        )
+        initialise(scorer.strength)
+        yield from fit_strengths(scorer.strength, outcomes, held, config.steps(self), self.rate)
+        _write_scorer(scorer, config.file(name))
+
+
+def _is_held(seed: int) -> bool:
+    return seed % _HELD_EVERY == 0
+
+
+def _plain(example: Any) -> Any:
+    """Named tuples as plain ones, which load without unpickling a class."""
+    return tuple(map(_plain, example)) if isinstance(example, tuple) else example
+
+
+def _stored(paths: list[Path]) -> Iterator[Any]:
+    for path in paths:
+        yield from torch.load(path, weights_only=True, mmap=True)
+
+
+def _write_scorer(scorer: Scorer, path: Path) -> None:
+    arrays = {key: value.cpu().numpy() for key, value in scorer.state_dict().items()}
+    write_atomically(path, encode_weights(arrays, {}))
 
 
 _SHAKES = ("day",) * 4 + ("night", "night", "linear", "linear", "pattern", "print", "bare", "focus")
@@ -189,15 +210,16 @@ _ONE_RUN: dict[str, Any] = {
     "gradient_growth": 1.5,
     "checkpoint": False,
 }
-Stage = Training | Gathering | Deblurring | Fitting
+Stage = Training | Gathering | ScorerFitting | StrengthFitting
 STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
-    "contests": Gathering(4400),
+    "contests": Gathering(draw_contests, 4400),
     # The mean of a scorer before and after a run is steadier than either.
-    "scorer": Fitting(10_000, 1e-3, share=0.5),
-    "outcomes": Deblurring(6000),
+    "scorer": ScorerFitting(10_000, 1e-3, share=0.5),
+    "outcomes": Gathering(draw_outcomes, 3200),
+    "strengths": StrengthFitting(4000, 3e-3),
 }
 # Earlier releases trained each part in several stages, whose names still work.
 FORMER_STAGES = {
@@ -215,4 +237,4 @@ def assemble(config: RebuildConfig, output: Path) -> None:
         layer = config.layer(preset)
         state = {k: v.numpy() for k, v in layer.state_dict().items() if not k.startswith("scorer.")}
         write_atomically(output / f"{preset}.safetensors", encode_weights(state, describe(layer)))
-    write_atomically(output / "scorer.safetensors", config.file("scorer").read_bytes())
+    write_atomically(output / "scorer.safetensors", config.file("strengths").read_bytes())

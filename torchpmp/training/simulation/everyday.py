@@ -43,6 +43,10 @@ def _enlarged(photo: Tensor, rng: random.Random) -> Tensor:
     return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 5))
 
 
+def _at_times_shallow(photo: Tensor, rng: random.Random) -> Tensor:
+    return unshaken(_as_it_is(photo, rng), photo.new_ones(1, 1, 1), rng)[0].clamp(0, 1)
+
+
 def _mellow_pattern(photo: Tensor, rng: random.Random) -> Tensor:
     return soften(look_alikes.pattern(photo, rng), log_uniform(rng, 0.3, 1.8))
 
@@ -60,6 +64,7 @@ class Kind(NamedTuple):
     side: tuple[int, int] | None = None  # if the kind has a size of its own
     phone: bool = False  # a soft lens, and noise that is demosaiced, denoised and sharpened
     reduction: float = 4.5  # the most by which the photo is shrunk, which makes it crisper
+    softness: float = 1  # a factor on the width of the lens's blur
     least_noise: float = 0.001
 
 
@@ -93,7 +98,20 @@ KINDS = {
     # As in a data set: crops of files, with a blur that a program made or with none.
     "computed": Kind(lamps=0, camera=0, reduction=1.5, least_noise=2e-4),
     "stored": Kind(blur="none", lamps=0, camera=0, reduction=1.5, least_noise=2e-5),
+    "thumbnail": Kind(lamps=0, camera=0, reduction=40, softness=0.5),
+    "icon": Kind(blur="none", lamps=0, camera=0, reduction=40, softness=0.5, least_noise=2e-5),
     "enlarged": Kind((_enlarged,), blur="none", lamps=0, camera=0.3, least_noise=2e-5),
+    "mist": Kind((look_alikes.mist,), blur="none", lamps=0, camera=0.3, least_noise=2e-5),
+    # No one kernel fits all of a real photo.
+    "handheld": Kind(
+        (_at_times_shallow,),
+        length=(0.02, 0.08),
+        roll=(0.1, 0.8),
+        camera=1,
+        phone=True,
+        reduction=2.5,
+    ),
+    "portrait": Kind(blur="part", camera=1, phone=True, reduction=2.5),
 }
 
 
@@ -116,7 +134,7 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     curve = ToneCurve.random(rng) if from_camera else ToneCurve()
     light = lit(scene, curve, kind.lamps, rng)
     # The sharp frame has the lens's softness too, so that is never to be undone.
-    light = soften(light, rng.uniform(0.1, 1.1 if rng.random() < 0.3 else 0.6))
+    light = soften(light, kind.softness * rng.uniform(0.1, 1.1 if rng.random() < 0.3 else 0.6))
     light = soften(light, log_uniform(rng, 0.5, 1.6)) if kind.phone else light
     summed, shaken, kernel = _blurred(light, kind, size, rng)
 

@@ -116,6 +116,17 @@ def soft(photo: Tensor, rng: random.Random) -> Tensor:
     return scene.lerp(photo, horizon)
 
 
+def mist(photo: Tensor, rng: random.Random) -> Tensor:
+    """Smooth noise, often drawn out in one direction as a shake would, but with no dips."""
+    width, stretch = log_uniform(rng, 1.5, 10), log_uniform(rng, 1, 4)
+    x, y = _plane(photo.shape[-1], rng, bend=rng.choice((0, 0, 0.03)))
+    places = torch.stack((x, y / stretch), -1)[None] / (64 * width)
+    field = soften(normal(rng, 1, 1, 256, 256), 2)
+    field = grid_sample(field, places, "bicubic", "reflection", align_corners=False)[0]
+    low, contrast = _colour(rng), log_uniform(rng, 0.1, 0.6)
+    return low.lerp(_colour(rng, unlike=low), 0.5 + contrast * field / field.std()).clamp(0, 1)
+
+
 def coarsened(photo: Tensor, factor: float) -> Tensor:
     """With the detail of a picture that was enlarged by `factor`."""
     side = photo.shape[-1]
