@@ -152,9 +152,9 @@ class StrengthFitting(NamedTuple):
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
             return
-        scorer = config.scorer()
+        scorer, where = config.scorer(), config.device
         outcomes, held = (
-            [Outcome(Features(*features), *rest) for features, *rest in _stored(paths)]
+            [Outcome(Features(*features), *rest) for features, *rest in _stored(paths, where)]
             for paths in config.gathered("outcomes")
         )
         initialise(scorer.strength)
@@ -171,9 +171,9 @@ def _plain(example: Any) -> Any:
     return tuple(map(_plain, example)) if isinstance(example, tuple) else example
 
 
-def _stored(paths: list[Path]) -> Iterator[Any]:
+def _stored(paths: list[Path], device: torch.device | str = "cpu") -> Iterator[Any]:
     for path in paths:
-        yield from torch.load(path, weights_only=True, mmap=True)
+        yield from torch.load(path, device, weights_only=True, mmap=True)
 
 
 def _write_scorer(scorer: Scorer, path: Path) -> None:
