@@ -92,7 +92,6 @@ def assess(
     return Assessment(*in_groups(judge, settings, photo.colourless(), field), BLOCK * factor)  # type: ignore[call-arg, arg-type]
 
 
-@torch.no_grad()
 def with_tone_curve(
     scorer: Scorer, photo: PreprocessedImage, field: Tensor, settings: Settings
 ) -> PreprocessedImage:
@@ -103,6 +102,7 @@ def with_tone_curve(
         return photo._replace(gamma=torch.ones_like(photo.noise))
     factor, finer = _reduction(photo, field, settings)
 
+    @torch.no_grad()  # not on the whole: an exported program cannot save an empty such region
     def choose(photo: PreprocessedImage, field: Tensor) -> list[Tensor]:
         trials, _, _, verdict = probe_each_curve(scorer, photo, field, factor, finer)
         return _of_best_curve(verdict, trials)

@@ -153,7 +153,7 @@ def _case(
     kind: str, photos: list[Path], side: int, judges: Judges, rng: random.Random, size: int = 0
 ) -> _Case:
     shot = everyday_shot(kind, photos, side, f"scorer/{rng.getrandbits(62)}", size)
-    shot = shot.to(next(judges.layer.scorer.buffers()).device)
+    shot = shot.to(judges.layer.scorer.last.weight.device)
     photo = preprocess(shot.blurred[None], judges.layer.settings).colourless()
     sharp = (shot.sharp[None] - photo.black) / photo.span
     grey, light = luma(sharp), luma(to_light(sharp, CAMERA_GAMMA))
