@@ -9,6 +9,7 @@ from torch.nn.functional import pad, silu
 
 from ...functional._borders import repeat_edges
 from ...functional._fields import central_kernel
+from ...functional._resampling import soften
 from ...networks.layers import Conv2d, Linear
 from ...solvers.preprocessed import PreprocessedImage
 from .directions import IN_BLOCKS, IN_SPECTRUM, directions_in_blocks, directions_in_spectrum
@@ -21,9 +22,11 @@ _LOCAL = FEATURES + len(MEASURES) + IN_BLOCKS + 2
 _WHOLE = FEATURES + len(TRAITS) + CUES + IN_SPECTRUM + 2
 _MOST_BLOCKS = 400  # in training
 _DECISIVENESS = 2.0  # so that odds of e to one allow the full strength
-_PIVOT = 0.35  # a strength above this is raised by a stated size, and one below it is lowered
 _ENOUGH_BLOCKS = 64  # to show a blur
 _SUREST = 12.0
+_NEIGHBOURHOOD = 1.5  # blocks
+_MOST_LEANING = 0.4  # of one block's evidence, away from what the scorer expects around it
+_SHARP_ERROR = -9.0  # the logarithm of a squared error, 39 dB
 
 
 class Features(NamedTuple):
@@ -49,21 +52,21 @@ class Features(NamedTuple):
 
 
 class Decision(NamedTuple):
-    local: Tensor  # (B, 1, rows, columns): the evidence for each block, if there is a blur
-    whole: Tensor  # (B, 2, 1, 1): the log odds that restoring pays, with no size and a stated one
+    """`local` and `whole` have two channels: with no size, and with a stated kernel or size."""
+
+    local: Tensor  # (B, 2, rows, columns): the evidence for each block, if there is a blur
+    whole: Tensor  # (B, 2, 1, 1): the logarithm of the odds that restoring pays
     sharpness: Tensor  # (B,): the logarithm of the odds that it has no blur to undo
     errors: Tensor  # (B, 3, rows, columns): squared, with none, half and all of the change
 
     def evidence(self, stated: bool) -> Tensor:
         """No block is surer than the whole photo.
 
-        A `stated` kernel or size implies a blur. The strengths are then closer to none or all, and
-        a crop that is too small to show its blur is taken to have one.
+        A crop that is too small to show its blur is taken to have one, if its size is `stated`.
         """
-        local, whole = self.local, self.whole[:, int(stated), None]
+        local, whole = self.local[:, int(stated), None], self.whole[:, int(stated), None]
         if stated:
-            local = 2 * local - _PIVOT * RAMP
-            whole = whole + 1.5 * math.log(max(_ENOUGH_BLOCKS / local.shape[-2:].numel(), 1))
+            whole = whole + 2 * math.log(max(_ENOUGH_BLOCKS / local.shape[-2:].numel(), 1))
         return local.minimum(_DECISIVENESS * whole).clamp_min(-_SUREST)
 
 
@@ -82,8 +85,9 @@ class StrengthNetwork(nn.Module):
         self.decisions = Linear(2 * _WIDTH, 4, gain=0)
 
     def forward(self, features: Features) -> Decision:
-        gain = overall(features.errors, features.weights).diff()
-        cued = silu(self.cues(torch.cat((features.whole, 4 * gain.clamp(-1, 1.5)), 1)))
+        after, before = overall(features.errors, features.weights).split(1, 1)
+        gain = (before - after).clamp(-1, 1.5)
+        cued = silu(self.cues(torch.cat((features.whole, 4 * gain), 1)))
         local = self.blocks(features.local) + self.cue_effects(cued)[..., None, None]
         local = silu(local + self.near(_padded(silu(local), 1)))
         attention = (self.attention(local) + features.weights.log()).flatten(2).softmax(2)
@@ -94,8 +98,14 @@ class StrengthNetwork(nn.Module):
         level, whole, sharpness = self.decisions(summary)[..., None, None].split((1, 2, 1), 1)
         restored, kept = features.errors.split(1, 1)
         errors = torch.cat((kept, (kept + restored) / 2, restored), 1) + corrections
-        local = RAMP / 2 + level + leaning + (kept - restored).clamp(-RAMP, RAMP)
-        return Decision(local, 3 * whole, 3 * sharpness.flatten(), errors.clamp(-12, 0).exp())
+        # A bare block goes by its neighbours, since its own errors are alike either way.
+        around = soften(features.errors.exp() * features.weights, _NEIGHBOURHOOD).log().diff(dim=1)
+        around = around.nan_to_num(-RAMP).clamp_max(RAMP)
+        local = RAMP / 2 + level + around + _MOST_LEANING * leaning.tanh()
+        # A layer's crops seldom have a camera's softness, so the scorer's gain counts twice there.
+        local = torch.cat((local, local + around), 1)
+        sharpness = 3 * sharpness.flatten() - 2 * (before[:, 0] - _SHARP_ERROR)
+        return Decision(local, 3 * whole, sharpness, errors.clamp(-12, 0).exp())
 
 
 def strength(evidence: Tensor) -> Tensor:

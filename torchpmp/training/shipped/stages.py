@@ -218,7 +218,7 @@ STAGES: dict[str, Stage] = {
     "contests": Gathering(draw_contests, 4400),
     # The mean of a scorer before and after a run is steadier than either.
     "scorer": ScorerFitting(10_000, 1e-3, share=0.5),
-    "outcomes": Gathering(draw_outcomes, 3200),
+    "outcomes": Gathering(draw_outcomes, 2400),
     "strengths": StrengthFitting(4000, 3e-3),
 }
 # Earlier releases trained each part in several stages, whose names still work.

@@ -21,6 +21,7 @@ _TOUCH = 0.15  # the cost of any change to a photo that needed none, in the log 
 # How common an unshaken photo is taken to be, against its share of the outcomes: with no size and
 # with a stated one. Whoever states a size may have sharp photos among theirs, but seldom soft ones.
 _SHARP_PHOTOS, _SOFT_PHOTOS = (0.7, 0.7), (0.7, 0.1)
+_PLAIN_BLUR = 1e-3  # a squared error, 30 dB
 _BLOCKS = 0.5  # the weight of each block's own error, beside that of the photo
 _GHOST = 0.1, 0.8  # the cost of a blend's double image, for short shakes and for long ones
 _LONG = 3.0, 9.0  # the spreads in pixels between which a shake becomes long
@@ -66,11 +67,12 @@ def _varied(batch: Outcome, rng: random.Random, generator: torch.Generator) -> O
 
 
 def _loss(decision: Decision, true: Outcome) -> Tensor:
-    strengths = strength(decision.local).detach()
+    strengths = strength(decision.local).detach().split(1, 1)
+    costs = torch.stack([_cost(each, true) for each in strengths], 1)
     return (
-        2 * _blending_loss(decision.local, true)
-        + _deciding_loss(decision, _cost(strengths, true), true)
-        + _error_loss(decision.errors, strengths, true)
+        2 * _blending_loss(decision.local[:, :1], true)
+        + _deciding_loss(decision, costs, true)
+        + _error_loss(decision.errors, strengths[0], true)
     )
 
 
@@ -91,16 +93,16 @@ def _blending_loss(evidence: Tensor, true: Outcome) -> Tensor:
     return ((_cost(strengths, true) + blocks) * ~true.still()).mean()
 
 
-def _deciding_loss(decision: Decision, cost: Tensor, true: Outcome) -> Tensor:
-    """Whether to restore at this `cost`, and whether to call it sharp, each by what is at stake."""
+def _deciding_loss(decision: Decision, costs: Tensor, true: Outcome) -> Tensor:
+    """Whether to restore at these `costs`, and whether it is sharp, each by what is at stake."""
     still = true.still()
-    cost = cost + _TOUCH * still
-    priors = cost.new_tensor((_SHARP_PHOTOS, _SOFT_PHOTOS))[true.soft.long()]
-    stakes = cost.abs()[:, None] * priors.where(still[:, None], 1)
-    pays = (cost < 0)[:, None].expand_as(stakes).float()
+    costs = costs + _TOUCH * still[:, None]
+    priors = costs.new_tensor((_SHARP_PHOTOS, _SOFT_PHOTOS))[true.soft.long()]
+    stakes, pays = costs.abs() * priors.where(still[:, None], 1), (costs < 0).float()
     restoring = binary_cross_entropy_with_logits(decision.whole.flatten(1), pays, stakes)
-    # A shake so slight that little would be gained is as good as none.
-    forgone = (-cost).clamp(0.1, 1).where(~still, 1)
+    # A slight shake is as good as none, unless restoring pays. A plain one is never called sharp.
+    plainness = true.mean(true.errors[:, :1]) / _PLAIN_BLUR
+    forgone = plainness.maximum(-costs[:, 0]).clamp(0.1, 4).where(~still, 1)
     sharpness = binary_cross_entropy_with_logits(decision.sharpness, still.float(), forgone)
     return 2 * restoring + sharpness
 
@@ -119,12 +121,13 @@ def _block_losses(evidence: Tensor, errors: Tensor) -> Tensor:
     """Each block's distance from its own best strength, by how much restoring changes it.
 
     The aim lies a little further from a half, so that nearly all and nearly none become exact.
+    In a block that needed nothing, any change is harm.
     """
     none, half, full = errors.split(1, 1)
     change = (2 * (none + full) - 4 * half).clamp_min(1e-9)
     aim = (0.5 + 0.65 * (none - full) / change).clamp(-0.5, 1.5).where(none > 1e-9, -0.5)
     distances = smooth_l1_loss(evidence / RAMP, aim, beta=0.5, reduction="none")
-    return distances * change / (change + none + ERROR_FLOOR)
+    return distances * (change / (change + none + ERROR_FLOOR)).where(none > 1e-9, _HARM)
 
 
 @torch.no_grad()
