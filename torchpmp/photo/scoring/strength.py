@@ -21,7 +21,8 @@ _WIDTH, _POOLS = 32, 4
 _LOCAL = FEATURES + len(MEASURES) + IN_BLOCKS + 2
 _WHOLE = FEATURES + len(TRAITS) + CUES + IN_SPECTRUM + 2
 _MOST_BLOCKS = 400  # in training
-_DECISIVENESS = 2.0  # so that odds of e to one allow the full strength
+_AT_EVEN_ODDS = 0.5  # the most strength: gain grows in proportion to it, and harm by its square
+_CLEAR_GAIN = 0.5  # in the logarithm of the error, 2.2 dB
 _ENOUGH_BLOCKS = 64  # to show a blur
 _SUREST = 12.0
 _NEIGHBOURHOOD = 1.5  # blocks
@@ -52,22 +53,26 @@ class Features(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """`local` and `whole` have two channels: with no size, and with a stated kernel or size."""
-
-    local: Tensor  # (B, 2, rows, columns): the evidence for each block, if there is a blur
-    whole: Tensor  # (B, 2, 1, 1): the logarithm of the odds that restoring pays
+    local: Tensor  # (B, 1, rows, columns): the evidence for each block, if there is a blur
+    whole: Tensor  # (B, 2, 1, 1): the log odds that restoring pays, with no size and a stated one
     sharpness: Tensor  # (B,): the logarithm of the odds that it has no blur to undo
     errors: Tensor  # (B, 3, rows, columns): squared, with none, half and all of the change
+    around: Tensor  # (B, 1, rows, columns): the gain that the scorer expects near each block
+    gain: Tensor  # (B, 1, 1, 1): and of the whole photo
+
+    def with_stated_size(self) -> Tensor:
+        """A layer's crops seldom have a camera's softness, so the scorer's gain counts twice."""
+        return self.local + self.around
 
     def evidence(self, stated: bool) -> Tensor:
-        """No block is surer than the whole photo.
-
-        A crop that is too small to show its blur is taken to have one, if its size is `stated`.
-        """
-        local, whole = self.local[:, int(stated), None], self.whole[:, int(stated), None]
-        if stated:
-            whole = whole + 2 * math.log(max(_ENOUGH_BLOCKS / local.shape[-2:].numel(), 1))
-        return local.minimum(_DECISIVENESS * whole).clamp_min(-_SUREST)
+        """For each block. None is surer than the whole photo."""
+        if stated:  # a crop that is too small to show its blur is taken to have one
+            presumed = 2 * math.log(max(_ENOUGH_BLOCKS / self.local.shape[-2:].numel(), 1))
+            local, whole = self.with_stated_size(), self.whole[:, 1:] + presumed
+        else:  # the scorer has seen larger photos and longer shakes, so its clear gains count again
+            local = self.local + 2 * (self.around - _CLEAR_GAIN).relu()
+            whole = self.whole[:, :1] + (self.gain - _CLEAR_GAIN).relu() + _AT_EVEN_ODDS
+        return local.minimum(RAMP * whole).clamp_min(-_SUREST)
 
 
 class StrengthNetwork(nn.Module):
@@ -102,10 +107,9 @@ class StrengthNetwork(nn.Module):
         around = soften(features.errors.exp() * features.weights, _NEIGHBOURHOOD).log().diff(dim=1)
         around = around.nan_to_num(-RAMP).clamp_max(RAMP)
         local = RAMP / 2 + level + around + _MOST_LEANING * leaning.tanh()
-        # A layer's crops seldom have a camera's softness, so the scorer's gain counts twice there.
-        local = torch.cat((local, local + around), 1)
         sharpness = 3 * sharpness.flatten() - 2 * (before[:, 0] - _SHARP_ERROR)
-        return Decision(local, 3 * whole, sharpness, errors.clamp(-12, 0).exp())
+        errors = errors.clamp(-12, 0).exp()
+        return Decision(local, 3 * whole, sharpness, errors, around, gain[..., None, None])
 
 
 def strength(evidence: Tensor) -> Tensor:

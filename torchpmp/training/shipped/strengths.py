@@ -67,10 +67,10 @@ def _varied(batch: Outcome, rng: random.Random, generator: torch.Generator) -> O
 
 
 def _loss(decision: Decision, true: Outcome) -> Tensor:
-    strengths = strength(decision.local).detach().split(1, 1)
+    strengths = [strength(each).detach() for each in (decision.local, decision.with_stated_size())]
     costs = torch.stack([_cost(each, true) for each in strengths], 1)
     return (
-        2 * _blending_loss(decision.local[:, :1], true)
+        2 * _blending_loss(decision.local, true)
         + _deciding_loss(decision, costs, true)
         + _error_loss(decision.errors, strengths[0], true)
     )
