@@ -19,7 +19,8 @@ from .strength import RAMP, Features, blended, strength
 from .verdict import Verdict
 
 DECIBELS = 10 / math.log(10)
-_PIXELS_AT_FULL_SIZE, _MOST_PIXELS = 700_000, 2_000_000
+# The most pixels that are judged at the working size, after a short and a long shake, and below it.
+_PIXELS_IF_SHORT, _PIXELS_IF_LONG, _MOST_PIXELS = 700_000, 300_000, 2_000_000
 _SURROGATE_WIDTH = 3.0
 
 
@@ -135,9 +136,14 @@ def _of_best_curve(verdict: Verdict, trials: PreprocessedImage, *batches: Tensor
 
 
 def _reduction(photo: PreprocessedImage, field: Tensor, settings: Settings) -> tuple[int, bool]:
-    """A size at which a probe costs little, and whether the result will be seen larger."""
-    pixels = photo.grey.shape[-2:].numel()
-    factor = reduction = working_reduction(photo, max(field.shape[-2:]), settings)
-    while pixels > factor**2 * (_MOST_PIXELS if factor > reduction else _PIXELS_AT_FULL_SIZE):
+    """A size at which a probe costs little, and whether the result will be seen larger.
+
+    A short shake hardly shows at half size. A long one reaches past what the networks see around a
+    block, and is judged better there.
+    """
+    pixels, window = photo.grey.shape[-2:].numel(), max(field.shape[-2:])
+    factor = reduction = working_reduction(photo, window, settings)
+    limit = _PIXELS_IF_LONG if window > 2 * BLOCK * reduction else _PIXELS_IF_SHORT
+    while pixels > factor**2 * (_MOST_PIXELS if factor > reduction else limit):
         factor *= 2
     return factor, factor > reduction

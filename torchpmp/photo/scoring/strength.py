@@ -21,8 +21,6 @@ _WIDTH, _POOLS = 32, 4
 _LOCAL = FEATURES + len(MEASURES) + IN_BLOCKS + 2
 _WHOLE = FEATURES + len(TRAITS) + CUES + IN_SPECTRUM + 2
 _MOST_BLOCKS = 400  # in training
-_AT_EVEN_ODDS = 0.5  # the most strength: gain grows in proportion to it, and harm by its square
-_CLEAR_GAIN = 0.5  # in the logarithm of the error, 2.2 dB
 _ENOUGH_BLOCKS = 64  # to show a blur
 _SUREST = 12.0
 _NEIGHBOURHOOD = 1.5  # blocks
@@ -69,9 +67,8 @@ class Decision(NamedTuple):
         if stated:  # a crop that is too small to show its blur is taken to have one
             presumed = 2 * math.log(max(_ENOUGH_BLOCKS / self.local.shape[-2:].numel(), 1))
             local, whole = self.with_stated_size(), self.whole[:, 1:] + presumed
-        else:  # the scorer has seen larger photos and longer shakes, so its clear gains count again
-            local = self.local + 2 * (self.around - _CLEAR_GAIN).relu()
-            whole = self.whole[:, :1] + (self.gain - _CLEAR_GAIN).relu() + _AT_EVEN_ODDS
+        else:  # the scorer has seen larger photos, so its gain adds to the odds
+            local, whole = self.local, self.whole[:, :1] + self.gain
         return local.minimum(RAMP * whole).clamp_min(-_SUREST)
 
 
