@@ -20,7 +20,7 @@ from .verdict import Verdict
 
 DECIBELS = 10 / math.log(10)
 # The most pixels that are judged at the working size, after a short and a long shake, and below it.
-_PIXELS_IF_SHORT, _PIXELS_IF_LONG, _MOST_PIXELS = 700_000, 300_000, 2_000_000
+_PIXELS_IF_SHORT, _PIXELS_IF_LONG, _MOST_PIXELS = 700_000, 400**2, 2_000_000
 _SURROGATE_WIDTH = 3.0
 
 
