@@ -8,6 +8,7 @@ from skimage import data
 import torchpmp
 from tests.scenes import gain, photo, shaken
 from torchpmp import Settings
+from torchpmp.evaluation import align, psnr
 from torchpmp.photo.preprocessing import preprocess
 from torchpmp.photo.scoring.directions import directions_in_blocks, directions_in_spectrum
 from torchpmp.photo.scoring.probe import in_blocks
@@ -59,6 +60,14 @@ def test_a_mild_shake_through_a_soft_lens_is_restored_in_part(device):
     assert ((kept.confidence > 0.2) & (kept.confidence < 0.9)).sum() >= 3
     assert gains[0].min() > -0.5
     assert gains[0].mean() > max(gains[1].mean(), 0) + 0.5
+
+
+def test_a_shake_that_spans_many_blocks_is_restored_in_full(device):
+    blurred, sharp, _ = shaken(416, 81, seed=6, noise=0.01, name="coffee", device=device)
+    result = torchpmp.deblur(blurred, 81)
+    after, before = (psnr(*align(x.clamp(0, 1), sharp, 32, 30)) for x in (result.image, blurred))
+    assert result.confidence.item() > 0.9
+    assert (after - before).item() > 8
 
 
 @pytest.mark.parametrize("preset", ["default", "fast"])
