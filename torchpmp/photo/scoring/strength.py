@@ -67,8 +67,8 @@ class Decision(NamedTuple):
         if stated:  # a crop that is too small to show its blur is taken to have one
             presumed = 2 * math.log(max(_ENOUGH_BLOCKS / self.local.shape[-2:].numel(), 1))
             local, whole = self.with_stated_size(), self.whole[:, 1:] + presumed
-        else:  # the scorer has seen larger photos, so its gain adds to the odds
-            local, whole = self.local, self.whole[:, :1] + self.gain
+        else:  # the scorer has seen larger photos; its losses are those of the full change alone
+            local, whole = self.local, self.whole[:, :1] + self.gain.relu()
         return local.minimum(RAMP * whole).clamp_min(-_SUREST)
 
 

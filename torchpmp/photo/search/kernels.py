@@ -36,10 +36,10 @@ def search(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
         return _no_blur(photo)
     photo, settings, finalists, spans = photo.colourless(), solver.settings, [], []
     for _, members in groups([None] * len(photo.grey), photo, settings):
-        views, rivals, reduction = octave_trial(photo.pick(members), solver)
+        views, rivals, _ = octave_trial(photo.pick(members), solver)
         best, span = best_octaves(rivals, len(members), photo.gamma is None)
         if settings.fall_back:
-            span = span.masked_fill(_shows_no_blur(views, rivals, reduction, best, solver), 0)
+            span = span.masked_fill(_shows_no_blur(views, rivals, best, solver), 0)
         finalists.append(best)
         spans.append(span)
     table = together(finalists, 1)
@@ -197,17 +197,17 @@ def best_octaves(
 
 
 def _shows_no_blur(
-    views: Views, rivals: Candidates, reduction: int, finalists: Candidates, solver: BlindSolver
+    views: Views, rivals: Candidates, finalists: Candidates, solver: BlindSolver
 ) -> Tensor:
     """(B,): true if no view promises a gain, and the finest one is plainly sharp.
 
-    A coarse view looks sharp after a short shake too, so it cannot say more.
+    A coarse view looks sharp after a short shake too, so it cannot say more. The trial's kernel is
+    not enlarged: the strength network knows a sharp photo with the short kernel that it ends with.
     """
     finest = slice(-finalists.image.shape[1], None)
     winner = prune(rivals.columns(finest))
     photo = views.photo.pick(finest)._replace(gamma=winner.gamma.reshape(-1, 1, 1, 1))
-    kernel = centre(winner.kernel[0], 0)
-    field = enlarge_field(kernel, reduction, reduction * kernel.shape[-1] | 1)[:, None]
+    field = centre(winner.kernel[0], 0)[:, None]
     sharpness = assess(solver.scorer, photo, field, solver.settings, stated=False).sharpness
     return (sharpness > _PLAINLY_SHARP) & ~(finalists.gain.amax(0) > 0)
 
