@@ -22,10 +22,12 @@ _NAMES = {
 }
 
 
-def encode_photo(photo: Photo, path: Path, notes: list[str] | None = None) -> bytes:
+def encode_photo(
+    photo: Photo, path: Path, notes: list[str] | None = None, in_place: bool = False
+) -> bytes:
     """The bytes of `photo` in the format that `path` names. What is lost is added to `notes`."""
     kind, notes = format_for(path, photo), [] if notes is None else notes
-    check_writable(photo, path)
+    check_writable(photo, path, in_place)
     if kind == "JPEG":
         photo = replace(photo, alpha=None)
     if photo.colours == 4 and kind not in ("JPEG", "TIFF"):
@@ -42,8 +44,11 @@ def encode_photo(photo: Photo, path: Path, notes: list[str] | None = None) -> by
         ) from error
 
 
-def check_writable(photo: Photo, path: Path) -> None:
+def check_writable(photo: Photo, path: Path, in_place: bool = False) -> None:
+    """Raises if `path` cannot take the photo, or cannot replace its original without a loss."""
     kind = format_for(path, photo)
+    if in_place and (lost := _losses(photo, kind)):
+        raise PhotoError(f"{path}: {lost[0]}, so it is not replaced; give another -o")
     if photo.bands and kind != "TIFF":
         raise PhotoError(f"{path}: {kind} would lose {photo.bands} of the bands; write TIFF")
     if kind == "JPEG" and photo.alpha is not None and photo.alpha.min() < 1:
