@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
-    {"_startup", "_settings", "_checks", "_atomic", "_weights"},
+    {"_settings", "_checks", "_atomic", "_weights"},
     {"functional"},
     {"networks"},
     {"steps"},

@@ -1,6 +1,6 @@
 """Blind image deblurring by patch-wise minimal pixels, as a differentiable PyTorch module."""
 
-from . import _startup, functional, steps  # noqa: F401
+from . import functional, steps
 from ._settings import Settings
 from .api import blur, confidence, deblur, deconvolve, estimate_kernel, prepare_kernel
 from .nn import (

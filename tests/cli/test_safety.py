@@ -127,12 +127,19 @@ def test_no_name_reaches_the_terminal_raw(run, tmp_path):
     assert all(line.isprintable() for line in (out.strip(), *errors))
 
 
-def test_an_interrupt_while_torch_loads_gets_one_line(tmp_path):
-    (tmp_path / "torch.py").write_text("import os, time; os.kill(os.getpid(), 2); time.sleep(9)")
-    result = subprocess.run(
-        [sys.executable, "-m", "torchpmp", "demo"],
-        env=os.environ | {"PYTHONPATH": str(tmp_path)},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        capture_output=True,
-    )
-    assert (result.returncode, result.stderr) == (130, b"torchpmp: interrupted\n")
+def test_importing_the_package_installs_no_signal_handler():
+    script = """
+import signal, sys
+sys.argv = ["torchpmp"]
+before = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM)))
+import torchpmp.cli
+assert before == list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM)))
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_polite_kill_gets_one_line(run, tmp_path, monkeypatch):
+    small(tmp_path / "a.png")
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+    assert run(f"deblur a.png -o b.png {QUICK}") == (130, "", ["torchpmp: interrupted"])
+    assert files(tmp_path) == ["a.png"]

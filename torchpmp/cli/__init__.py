@@ -2,12 +2,10 @@
 
 import argparse
 import signal
-import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from .._startup import INTERRUPTED, INTERRUPTED_STATUS
 from . import deblur, demo, evaluate, rebuild, shared, study, train
 
 _COMMANDS = {
@@ -44,17 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
 
     # A polite kill cleans up as Ctrl-C does.
-    stops = [signal.SIGTERM, *[signal.SIGINT] * callable(signal.getsignal(signal.SIGINT))]
-    previous = [signal.signal(stop, signal.default_int_handler) for stop in stops]
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with shared.memory_errors():
             return _COMMANDS[options.command].run(options)
     except KeyboardInterrupt:
-        print(INTERRUPTED, file=sys.stderr)
-        return INTERRUPTED_STATUS
+        shared.say("torchpmp: interrupted")
+        return 130
     except shared.USER_ERRORS as error:
         shared.complain(error)
         return 1
     finally:
-        for stop, handler in zip(stops, previous):
-            signal.signal(stop, handler)
+        signal.signal(signal.SIGTERM, previous)
