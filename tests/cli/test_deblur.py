@@ -21,7 +21,8 @@ def small(path, seed=1):
 
 
 def files(folder):
-    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+    paths = (p for p in folder.rglob("*") if p.is_file() and p.name != ".torchpmp-results")
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 def test_a_photo_is_restored_with_no_option_and_its_kernel_can_be_used_again(run, tmp_path):

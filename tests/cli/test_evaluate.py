@@ -68,3 +68,26 @@ def test_blur_empties_the_darkest_band_of_minima(run, tmp_path):
     assert run("study minima pairs . -o s.json --plot p.png")[0] == 0
     darkest = json.loads((tmp_path / "s.json").read_text())[0]
     assert darkest["sharp"] > darkest["blurred"]
+
+
+def test_file_names_stay_text_in_tables_and_on_the_terminal(run, tmp_path):
+    # The name, its cell in CSV, and its cell in Markdown.
+    names = [
+        ("+a_b", "'+a_b", "+a_b"),
+        ("-1;@A1", "'-1;'@A1", "-1;@A1"),
+        ("<b>|[x](y) _z_", "<b>|[x](y) _z_", r"\<b\>\|\[x\](y) \_z\_"),
+        ("=1+1", "'=1+1", "=1+1"),
+        ("a\n\x1b", r"a\n\x1b", r"a\\n\\x1b"),
+    ]
+    blurred, sharp, _ = shaken(48, 7)
+    for name, *_ in names:
+        save(blurred, tmp_path / f"blurred/{name}.png")
+        save(sharp, tmp_path / f"sharp/{name}.png")
+    save(blurred, tmp_path / "blurred/\x1b[2J.png")
+    _, out, errors = run("evaluate pairs . --preset fast --kernel-size 7 -o s.csv")
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert [row["case"] for row in rows[:-1]] == [cell for _, cell, _ in names]
+    assert [line[2:].split(" | ")[0].rstrip() for line in out.splitlines()[2:-2]] == [
+        cell for *_, cell in names
+    ]
+    assert errors[0].startswith(r"torchpmp: \x1b[2J")

@@ -12,32 +12,8 @@ import tifffile
 import torch
 
 from tests.cli.test_deblur import QUICK, files, small
-from tests.scenes import gain, load, mosaic, photo, save, shaken, unrelated_bands
+from tests.scenes import gain, mosaic, photo, save, shaken, unrelated_bands
 from torchpmp import Deconvolver, PMPDeblur, save_weights
-from torchpmp.cli import deblur
-
-
-@pytest.mark.parametrize("flag", ["--overwrite", "--skip-existing"])
-def test_an_interrupted_run_in_place_deblurs_each_photo_once(run, tmp_path, monkeypatch, flag):
-    for folder in ("once", "parts"):
-        for seed in range(3):
-            small(tmp_path / f"{folder}/{seed}.png", seed)
-    assert run(f"deblur once -o once --overwrite --report {QUICK}")[0] == 0
-
-    def die_at_the_second(path, data, write=deblur.write_atomically):
-        if path.name == "1.png":
-            raise KeyboardInterrupt
-        write(path, data)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(deblur, "write_atomically", die_at_the_second)
-        assert run(f"deblur parts -o parts --overwrite --report {QUICK}")[0] == 130
-    status, out, _ = run(f"deblur parts -o parts {flag} --report {QUICK}")
-    assert (status, out.split(",")[0]) == (0, "2 restored")
-    assert files(tmp_path / "parts") == files(tmp_path / "once")
-    for seed in range(3):
-        once, parts = (load(tmp_path / f"{folder}/{seed}.png") for folder in ("once", "parts"))
-        assert (once - parts).abs().mean() < 1e-3
 
 
 def test_skipping_replaces_no_file(run, tmp_path):

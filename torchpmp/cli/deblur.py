@@ -6,7 +6,8 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,10 @@ from ..io import (
     to_rgb,
 )
 from . import shared
-from .jobs import Job, path_or_stream, plan_jobs
-from .journal import Journal
+from .jobs import Job, check_distinct, path_or_stream, plan_jobs
 from .outcomes import OUTCOMES, json_line, outcome_of
 from .progress import PhotoBar
+from .record import RECORD, record
 from .solving import Result, Solver, kind
 
 _BATCH_PIXELS = {"cpu": 2**19, "cuda": 2**23}
@@ -69,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print a line of JSON for each file")
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace existing files")
-    existing.add_argument("--skip-existing", action="store_true", help="skip photos that are done")
+    existing.add_argument("--skip-existing", action="store_true", help="keep existing files")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -82,19 +83,16 @@ def run(options: argparse.Namespace) -> int:
     notes: list[str] = []
     field = read_field(options.kernel, notes) if options.kernel else None
     mask = read_mask(options.mask) if options.mask else None
-    protected = [path for path in (options.kernel, options.mask, options.weights) if path]
-    jobs, unsupported, ignored, journal = plan_jobs(
-        options.photos, options.output, options.save_kernel, options.report, protected
-    )
-    # Either flag finishes a run that was already replacing its photos.
-    overwrite = options.overwrite or bool(options.skip_existing and journal and journal.resumed)
+    plan = plan_jobs(options.photos, options.output, options.save_kernel, options.report)
+    jobs = plan.jobs
+    check_distinct(jobs, [path for path in (options.kernel, options.mask, options.weights) if path])
     originals = [job.image for job in jobs if job.in_place and job.image.exists()]
-    if originals and not (overwrite or options.skip_existing):
+    if originals and not (options.overwrite or options.skip_existing):
         raise FileExistsError(
             f"{originals[0]}: the original would be replaced; "
             "write to another place, or pass --overwrite"
         )
-    piped = jobs[0].image == STREAM
+    piped = options.output in ("-", "/dev/stdout")
     if piped and (options.json or sys.stdout.isatty()):
         raise ValueError("-o - needs standard output for itself: redirect it, and leave out --json")
 
@@ -104,8 +102,8 @@ def run(options: argparse.Namespace) -> int:
             shared.say(f"{options.kernel}: {'; '.join(notes)}")
         with PhotoBar(layer, len(mine), hidden=process.rank > 0) as bar:
             solver = Solver(layer.to(process.device), field, mask, process.device)
-            worker = _Worker(solver, bar, options.json, overwrite, journal)
-            for batch in _batches(worker.read(mine, options.skip_existing), process.device):
+            worker = _Worker(solver, bar, options, plan.record_in)
+            for batch in _batches(worker.read(mine), process.device):
                 worker.restore(batch)
         counts = torch.tensor([worker.outcomes[name] for name in OUTCOMES], device=process.device)
         # This also holds back a failure, on which torchrun would end the other processes.
@@ -113,9 +111,9 @@ def run(options: argparse.Namespace) -> int:
             distributed.all_reduce(counts)
     totals = dict(zip(OUTCOMES, counts.tolist()))
     if process.rank == 0:
-        if journal and not totals["failed"]:
-            journal.finish()
-        for outcome, paths in (("not supported", unsupported), ("ignored", ignored)):
+        if done := sum(job.done for job in jobs):
+            shared.say(f"torchpmp: {done} skipped as restored already, which {RECORD} records")
+        for outcome, paths in plan.others.items():
             kinds = " ".join(sorted({path.suffix.lower() or "no extension" for path in paths}))
             totals[f"{outcome} ({kinds})"] = len(paths)
             for path in paths if options.json else ():
@@ -126,27 +124,30 @@ def run(options: argparse.Namespace) -> int:
     return 1 if totals["failed"] else 0
 
 
+@dataclass
 class _Worker:
     """Does jobs, and counts how they end. One photo's failure never stops another."""
 
-    def __init__(
-        self, solver: Solver, bar: PhotoBar, as_json: bool, overwrite: bool, journal: Journal | None
-    ) -> None:
-        self.solver, self.bar, self.as_json = solver, bar, as_json
-        self.overwrite, self.journal = overwrite, journal
+    solver: Solver
+    bar: PhotoBar
+    options: argparse.Namespace
+    record_in: set[Path]
+
+    def __post_init__(self) -> None:
         self.outcomes: Counter[str] = Counter()
 
-    def read(self, jobs: list[Job], skip_existing: bool) -> Iterator[tuple[Job, Photo]]:
+    def read(self, jobs: list[Job]) -> Iterator[tuple[Job, Photo]]:
         for job in jobs:
-            exists = os.path.isfile(job.image) and os.path.getsize(job.image)
-            if job.done or (exists and skip_existing and not (self.overwrite and job.in_place)):
+            if job.done or self._keeps(job.image):
                 self._end(job, "skipped")
                 continue
             try:
+                if job.link:
+                    raise ValueError(f"{job.link}: is behind a link, so it is not replaced")
                 photo = read_photo(job.source)
-                check_writable(photo, job.image)
-                for path in job.outputs:
-                    shared.check_output(path, self.overwrite or skip_existing)
+                check_writable(photo, job.image, in_place=_replaces_original(job, photo))
+                for path in filterfalse(self._keeps, job.outputs):
+                    shared.check_output(path, self.options.overwrite or self.options.skip_existing)
             except shared.USER_ERRORS as error:
                 self._fail(job, error)
             else:
@@ -179,11 +180,12 @@ class _Worker:
         if (result.image.isfinite() != photo.pixels.isfinite()).any():
             raise ValueError(f"{job.source}: the result is not finite; try other settings")
         restored, notes = replace(photo, pixels=result.image), list(photo.notes)
+        in_place = _replaces_original(job, photo)
         # Encoding an unchanged JPEG again would only cost it quality.
-        if result.confidence == 0 and format_for(job.image, photo) == photo.format:
+        if result.confidence == 0 and (in_place or format_for(job.image, photo) == photo.format):
             data, notes = photo.stored, [note for note in notes if isinstance(note, Damage)]
         else:
-            data = encode_photo(restored, job.image, notes)
+            data = encode_photo(restored, job.image, notes, in_place=in_place)
         extras = {}
         if job.kernel:
             extras[job.kernel] = encode_kernel(result.field, job.kernel)
@@ -192,21 +194,25 @@ class _Worker:
             figure = Photo(report_figure(before, after, result.field))
             extras[job.report] = encode_photo(figure, job.report)
         for path, extra in extras.items():
-            if path.exists() and not self.overwrite:
+            if self._keeps(path):
                 notes.append(f"{path} exists already, and is kept as it was")
             else:
                 self._store(path, extra)
-        self._store(job.image, data)
+        if not (in_place and data is photo.stored):
+            self._store(job.image, data)
         return notes
+
+    def _keeps(self, path: Path) -> bool:
+        exists = path != STREAM and os.path.isfile(path) and os.path.getsize(path) > 0
+        return exists and self.options.skip_existing
 
     def _store(self, path: Path, data: bytes) -> None:
         if path == STREAM:
             sys.stdout.buffer.write(data)
             sys.stdout.buffer.flush()
-            return
-        if self.journal:
-            self.journal.record(data)
-        write_atomically(path, data)
+        else:
+            record(path, data, self.record_in)
+            write_atomically(path, data)
 
     def _fail(self, job: Job, error: BaseException) -> None:
         shared.complain(error)
@@ -215,8 +221,15 @@ class _Worker:
     def _end(self, job: Job, outcome: str, *details: Any) -> None:
         self.outcomes[outcome] += 1
         self.bar.finish_one()
-        if self.as_json:
+        if self.options.json:
             print(json_line(job.source, outcome, job.image, *details), flush=True)
+
+
+def _replaces_original(job: Job, photo: Photo) -> bool:
+    if job.source != STREAM and job.source.is_file():
+        return job.in_place
+    # Where a pipe comes from shows only in what it brought.
+    return job.image != STREAM and job.image.is_file() and job.image.read_bytes() == photo.stored
 
 
 def _batches(photos: Iterable[tuple[Job, Photo]], device: torch.device) -> Iterator[Batch]:

@@ -69,7 +69,6 @@ def score_cases(
 
 
 def report(rows: list[tables.Row], options: argparse.Namespace) -> None:
-    shared.tell(tables.render(rows, ".md"))
     if options.output:
-        text = tables.render(rows, options.output.suffix) + "\n"
-        write_atomically(options.output, text.encode(errors="backslashreplace"))
+        write_atomically(options.output, f"{tables.render(rows, options.output.suffix)}\n".encode())
+    print(tables.render(rows, ".md"))

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor, distributed
 from tqdm import tqdm
 
-from .._atomic import write_atomically
+from .._atomic import check_replaceable, write_atomically
 from .._checks import KernelSize
+from ..evaluation._tables import printable
 from ..io import Photo, encode_photo
 from ..nn import PMPDeblur, load_weights
 from ..presets import PRESETS
@@ -112,6 +113,8 @@ def processes(device_name: str | None) -> Iterator[Process]:
     backend = "nccl" if device.type == "cuda" else "gloo"
     distributed.init_process_group(backend, timeout=timedelta(days=1))
     try:
+        # All have looked at the files before any writes.
+        distributed.barrier(device_ids=[device.index] if device.type == "cuda" else None)
         yield Process(distributed.get_rank(), distributed.get_world_size(), device)
     finally:
         distributed.destroy_process_group()
@@ -125,6 +128,7 @@ def check_output(path: Path, overwrite: bool) -> None:
         raise IsADirectoryError(f"{path}: is a folder; name a file")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path}: exists already; pass --overwrite to replace it")
+    check_replaceable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"{path}: its folder is not writable; choose another")
@@ -139,14 +143,9 @@ def say(message: str) -> None:
     tqdm.write(printable(message), file=sys.stderr)
 
 
-def tell(text: str) -> None:
-    """Lines on standard output."""
-    print("\n".join(map(printable, text.split("\n"))), flush=True)
-
-
-def printable(text: str) -> str:
-    """With escapes for the control characters and undecodable bytes that file names can hold."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+def tell(message: str) -> None:
+    """A line on standard output."""
+    print(printable(message), flush=True)
 
 
 def complain(error: BaseException) -> None:
