@@ -55,7 +55,9 @@ def test_a_colour_that_stands_for_transparency_is_masked():
     picture = Image.fromarray(pixels)
     picture.info["transparency"] = key
     transform = Deblur(7, **QUICK)
-    assert np.array_equal(transform(picture), np.array(transform(picture.convert("RGBA")))[..., :3])
+    after = np.array(transform(picture))
+    assert (after[30:, 30:] == key).all()
+    assert np.array_equal(after, np.array(transform(picture.convert("RGBA")))[..., :3])
 
 
 def test_bands_have_no_alpha():

@@ -90,7 +90,7 @@ class TestAfterAnUnfinishedRun:
 
     def test_two_processes_keep_the_same_rules(self, torchrun):
         before = contents("dir")
-        assert torchrun(f"deblur dir -o dir --skip-existing {QUICK}").returncode == 0
+        assert "3 skipped" in torchrun(f"deblur dir -o dir --skip-existing --report {QUICK}").stdout
         assert contents("dir") == before
         assert "3 restored" in torchrun(f"deblur backup -o dir --overwrite {QUICK}").stdout
         shutil.copy("backup/1.png", "dir")

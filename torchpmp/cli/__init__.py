@@ -8,15 +8,6 @@ from typing import NoReturn
 from .. import __version__
 from . import deblur, demo, evaluate, rebuild, shared, study, train
 
-_COMMANDS = {
-    "deblur": deblur,
-    "demo": demo,
-    "train": train,
-    "evaluate": evaluate,
-    "study": study,
-    "rebuild": rebuild,
-}
-
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -27,13 +18,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchpmp", description="Blind deblurring of shaken photos.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
+    for module in (deblur, demo, train, evaluate, study, rebuild):
+        name, purpose = module.__name__.rpartition(".")[2], module.__doc__
         # Abbreviated flags would stop working whenever a flag is added.
-        module.add_arguments(
-            commands.add_parser(
-                name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-            )
-        )
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
     return parser
 
 
@@ -45,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with shared.memory_errors():
-            return _COMMANDS[options.command].run(options)
+            return options.run(options)
     except KeyboardInterrupt:
         shared.say("torchpmp: interrupted")
         return 130

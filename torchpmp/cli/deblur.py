@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import filterfalse
@@ -92,7 +92,7 @@ def run(options: argparse.Namespace) -> int:
             f"{originals[0]}: the original would be replaced; "
             "write to another place, or pass --overwrite"
         )
-    piped = options.output in ("-", "/dev/stdout")
+    piped = any(job.image == STREAM for job in jobs)
     if piped and (options.json or sys.stdout.isatty()):
         raise ValueError("-o - needs standard output for itself: redirect it, and leave out --json")
 
@@ -102,10 +102,10 @@ def run(options: argparse.Namespace) -> int:
             shared.say(f"{options.kernel}: {'; '.join(notes)}")
         with PhotoBar(layer, len(mine), hidden=process.rank > 0) as bar:
             solver = Solver(layer.to(process.device), field, mask, process.device)
-            worker = _Worker(solver, bar, options, plan.record_in)
+            worker = _Worker(solver, bar, options, plan.record_in, outcomes=[])
             for batch in _batches(worker.read(mine), process.device):
                 worker.restore(batch)
-        counts = torch.tensor([worker.outcomes[name] for name in OUTCOMES], device=process.device)
+        counts = torch.tensor(list(map(worker.outcomes.count, OUTCOMES)), device=process.device)
         # This also holds back a failure, on which torchrun would end the other processes.
         if process.world_size > 1:
             distributed.all_reduce(counts)
@@ -132,9 +132,7 @@ class _Worker:
     bar: PhotoBar
     options: argparse.Namespace
     record_in: set[Path]
-
-    def __post_init__(self) -> None:
-        self.outcomes: Counter[str] = Counter()
+    outcomes: list[str]
 
     def read(self, jobs: list[Job]) -> Iterator[tuple[Job, Photo]]:
         for job in jobs:
@@ -143,7 +141,7 @@ class _Worker:
                 continue
             try:
                 if job.link:
-                    raise ValueError(f"{job.link}: is behind a link, so it is not replaced")
+                    raise ValueError(f"{job.link}: is behind a link, and stays; give another -o")
                 photo = read_photo(job.source)
                 check_writable(photo, job.image, in_place=_replaces_original(job, photo))
                 for path in filterfalse(self._keeps, job.outputs):
@@ -219,7 +217,7 @@ class _Worker:
         self._end(job, "failed", [str(error)])
 
     def _end(self, job: Job, outcome: str, *details: Any) -> None:
-        self.outcomes[outcome] += 1
+        self.outcomes.append(outcome)
         self.bar.finish_one()
         if self.options.json:
             print(json_line(job.source, outcome, job.image, *details), flush=True)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import torch
 from skimage import data
-from torch import Tensor
 
 from ..api import blur, deblur
 from ..evaluation import align, psnr
@@ -17,7 +16,9 @@ from . import shared
 
 _KERNEL_SIZE = 31
 _NOISE = 0.005
-_LAMP, _LAMP_GAIN = 0.93, 6  # white pixels were far brighter than the file can show
+_LAMP = 0.93  # whiter pixels were far brighter than the file can show
+# A public-domain photo (NASA, SpaceX), its tone curve, its lamps' added light, and a shake's seed.
+_SCENES = {"day": (data.astronaut, 1, 0, 10), "night": (data.rocket, CAMERA_GAMMA, 6, 7)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +33,12 @@ def run(options: argparse.Namespace) -> int:
     shared.check_output(options.output, options.overwrite)
     device = shared.choose_device(options.device)
 
-    scene, seed = _SCENES[options.scene]
+    scene, curve, lamps, seed = _SCENES[options.scene]
+    photo = torch.from_numpy(scene()).permute(2, 0, 1) / 255
+    # Shaken in linear light, lamps draw trails.
+    light = to_light(photo, curve) * (1 + lamps * (photo.amin(0) > _LAMP))
     shake = shake_kernels(1, _KERNEL_SIZE, seed=seed)
-    sharp, blurred = scene(shake)
+    sharp, blurred = (to_values(x.clamp(0, 1), curve) for x in (light, blur(light, shake)))
     noise = _NOISE * torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
     blurred = (blurred + noise).clamp(0, 1)
     restored, found = (result.cpu() for result in deblur(blurred.to(device), _KERNEL_SIZE))
@@ -49,19 +53,3 @@ def run(options: argparse.Namespace) -> int:
     shared.write_picture(options.output, draw_panels(panels))
     shared.tell(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
     return 0
-
-
-def _day(shake: Tensor) -> tuple[Tensor, Tensor]:
-    sharp = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255  # NASA, public domain
-    return sharp, blur(sharp, shake)
-
-
-def _night(shake: Tensor) -> tuple[Tensor, Tensor]:
-    """Shaken in linear light, so that the lamps draw trails."""
-    photo = torch.from_numpy(data.rocket()).permute(2, 0, 1) / 255  # SpaceX, public domain
-    light = to_light(photo, CAMERA_GAMMA) * (1 + _LAMP_GAIN * (photo.amin(0) > _LAMP))
-    sharp, blurred = (to_values(x.clamp(0, 1), CAMERA_GAMMA) for x in (light, blur(light, shake)))
-    return sharp, blurred
-
-
-_SCENES = {"day": (_day, 10), "night": (_night, 7)}  # each with its shake's seed

@@ -15,12 +15,7 @@ from ..io import format_for
 from . import shared
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_dataset_arguments(parser)
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="the cumulative error-ratio plot")
-
-
-def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, plot: str = "the error ratios' plot") -> None:
     add = parser.add_argument
     add("dataset", choices=DATASETS, help="the folder's layout and the protocol")
     add("folder", type=Path, metavar="FOLDER")
@@ -28,12 +23,13 @@ def add_dataset_arguments(parser: argparse.ArgumentParser) -> None:
     add("--every", type=shared.positive, default=1, metavar="N", help="take every Nth case")
     add("--only", default="", metavar="REGEX", help="take the cases whose names match")
     add("-o", "--output", type=Path, metavar="FILE", help="also write .csv, .json, .md or .txt")
+    add("--plot", type=Path, metavar="FILE", help=plot)
     add("--overwrite", action="store_true", help="replace existing files")
 
 
 def run(options: argparse.Namespace) -> int:
     cases = chosen_cases(options)
-    if options.plot and not any(case.has_error_ratio for case in cases):
+    if options.plot and not any(case.reference_error or case.kernel_file for case in cases):
         raise ValueError("--plot needs error ratios, and so true kernels, which this set lacks")
     rows = score_cases(cases, options)
     report([*rows, {"case": "mean", **tables.means(rows)}], options)

@@ -33,22 +33,22 @@ def json_line(
     output: Path | None = None,
     notes: Sequence[str] = (),
     result: Result | None = None,
-    seconds: float | None = None,
+    seconds: float = math.nan,
 ) -> str:
     """Every line has the same keys, with null for what does not apply."""
 
-    def rounded(value: float | None) -> float | None:
-        return None if value is None or not math.isfinite(value) else round(value, 3)
+    def rounded(value: float) -> float | None:
+        return round(value, 3) if math.isfinite(value) else None
 
     facts = {
         "file": str(source),
         "output": None if output is None or outcome == "failed" else str(output),
         "outcome": outcome,
-        "confidence": rounded(result.confidence if result else None),
-        "expected_gain": rounded(result.expected_gain if result else None),
+        "confidence": result and rounded(result.confidence),
+        "expected_gain": result and rounded(result.expected_gain),
         "kernel_size": result and int(extent(result.field[None])),
         "field_cells": result and list(result.field.shape[:2]),
-        "tone_curve": rounded(result.tone_curve if result else None),
+        "tone_curve": result and rounded(result.tone_curve),
         "notes": list(notes),
         "seconds": rounded(seconds),
     }

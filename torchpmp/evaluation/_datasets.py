@@ -1,8 +1,7 @@
 """The benchmarks as they lie on disk."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import KernelSize
-from ..io import find_photos, pair_folders, read_kernel, read_photo, to_rgb
+from ..io import find_photos, pair_folders, read_photo, to_rgb
 from ._protocols import Protocol, cropped, gain_and_shift
 
 _KOHLER_SIZES = (*[41] * 7, 121, 125, 151, 75, 41)  # those that Wen et al. used
@@ -25,8 +24,7 @@ _LEVIN_REFERENCE = (
 )
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(NamedTuple):
     name: str
     blurred_file: Path
     sharp_file: Path | None
@@ -34,10 +32,6 @@ class Case:
     protocol: Protocol
     kernel_file: Path | None = None
     reference_error: float | None = None
-
-    @property
-    def has_error_ratio(self) -> bool:
-        return bool(self.reference_error or self.kernel_file)
 
     def images(self) -> tuple[Tensor, Tensor]:
         """Blurred and sharp, each (1, C, H, W)."""
@@ -47,29 +41,20 @@ class Case:
             raise ValueError(f"{self.blurred_file} and {self.sharp_file} differ in size")
         return blurred, sharp
 
-    def true_kernel(self) -> Tensor | None:
-        return read_kernel(self.kernel_file) if self.kernel_file else None
-
-
-class Dataset(NamedTuple):
-    cases: Callable[[Path], Iterator[Case]]
-    size: int | None
-    layout: str
-
 
 def find_cases(name: str, folder: Path, pattern: str = "") -> tuple[list[Case], list[str]]:
     """The set's cases whose names match `pattern`, and warnings about what is missing."""
-    dataset = DATASETS[name]
-    found = list(dataset.cases(folder)) if folder.is_dir() else []
+    cases, size, layout = DATASETS[name]
+    found = list(cases(folder)) if folder.is_dir() else []
     whole = [case for case in found if case.sharp_file]
     if not whole:
-        raise FileNotFoundError(f"no {name} cases in {folder}: expected {dataset.layout}")
+        raise FileNotFoundError(f"no {name} cases in {folder}: expected {layout}")
     warnings = [
         f"{case.name} has no sharp image, and is left out" for case in found if not case.sharp_file
     ]
-    if dataset.size and len(whole) < dataset.size:
+    if len(whole) < size:
         warnings.append(
-            f"{folder} holds {len(whole)} of the {dataset.size} {name} cases, "
+            f"{folder} holds {len(whole)} of the {size} {name} cases, "
             "so the means are not comparable with published ones"
         )
     try:
@@ -139,10 +124,11 @@ def _read(path: Path, variable: str) -> Tensor:
         raise ValueError(f"{path}: damaged, or it lacks the image {variable!r}") from error
 
 
+# Each set's reader, its number of cases, and how it lies on disk.
 DATASETS = {
-    "levin": Dataset(_levin, 32, "im01_ker01.mat and so on"),
-    "kohler": Dataset(_kohler, 48, "Blurry1_1.png and so on, with GroundTruth1.png and so on"),
-    "sun": Dataset(_sun, 640, "1_1_blurred.png and so on, with img1_groundtruth_img.png and so on"),
-    "lai": Dataset(_lai, 100, "manmade_01_kernel_01.png and so on, with manmade_01.png and so on"),
-    "pairs": Dataset(_pairs, None, "folders blurred/ and sharp/ whose files have the same names"),
+    "levin": (_levin, 32, "im01_ker01.mat and so on"),
+    "kohler": (_kohler, 48, "Blurry1_1.png and so on, with GroundTruth1.png and so on"),
+    "sun": (_sun, 640, "1_1_blurred.png and so on, with img1_groundtruth_img.png and so on"),
+    "lai": (_lai, 100, "manmade_01_kernel_01.png and so on, with manmade_01.png and so on"),
+    "pairs": (_pairs, 0, "folders blurred/ and sharp/ whose files have the same names"),
 }

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANEL_PIXELS = 1000
-_CROP = 600
+_CROP, _CROP_STEP = 600, 150
 
 
 def draw_panels(panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2) -> Tensor:
@@ -46,12 +46,9 @@ def report_figure(blurred: Tensor, restored: Tensor, field: Tensor) -> Tensor:
     }
     overview = draw_panels(panels, columns=3, inches=6)
     height, width = (min(side, _CROP) for side in blurred.shape[1:])
-    change = adaptive_avg_pool2d((restored - blurred).abs().mean(0, keepdim=True), 16)
-    row, column = divmod(int(avg_pool2d(change, 3, 1, 1).argmax()), 16)
-    top, left = (
-        min(max(int((place + 0.5) * side / 16) - crop // 2, 0), side - crop)
-        for place, side, crop in zip((row, column), blurred.shape[1:], (height, width))
-    )
+    change = (restored - blurred).abs().mean(0, keepdim=True)
+    change = avg_pool2d(change, (height, width), _CROP_STEP)[0]
+    top, left = (_CROP_STEP * at for at in divmod(int(change.argmax()), change.shape[1]))
     crops = [image[:, top : top + height, left : left + width] for image in (blurred, restored)]
     strip = torch.cat([pad(crop.clamp(0, 1), (8,) * 4, value=1) for crop in crops], 2)
     return torch.cat((overview, pad(strip, (0, overview.shape[2] - strip.shape[2]), value=1)), 1)

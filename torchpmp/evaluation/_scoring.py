@@ -1,4 +1,4 @@
-"""One case of a benchmark, restored and measured."""
+"""Measuring the cases of a benchmark."""
 
 import time
 
@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 
 from ..api import blur
+from ..functional import patch_minima
 from ..functional._photometry import luma
+from ..io import read_kernel
 from ..nn import PMPDeblur
 from ._datasets import Case
 from ._metrics import error_ratio, psnr, ssim
 from ._tables import Row
+
+_HISTOGRAM_PATCH = 20
+_BINS = 20
 
 
 @torch.inference_mode()
@@ -32,11 +37,24 @@ def score_case(case: Case, layer: PMPDeblur, device: torch.device) -> Row:
     }
     if case.reference_error:
         row["error_ratio"] = (result - truth).square().sum().item() / case.reference_error
-    elif (kernel := case.true_kernel()) is not None:
-        kernel = _the_right_way_round(kernel, blurred, sharp)
+    elif case.kernel_file:
+        kernel = _the_right_way_round(read_kernel(case.kernel_file), blurred, sharp)
         reference, _ = register(layer.deconvolver(blurred.to(device), kernel.to(device)))
         row["error_ratio"] = error_ratio(result, reference, truth).item()
     return row | {"seconds": seconds}
+
+
+def minima_histogram(cases: list[Case]) -> list[Row]:
+    """Figure 1: the share of patch minima in each band of intensity, blurred and sharp."""
+    counts = torch.zeros(2, _BINS)
+    for case in cases:
+        for count, image in zip(counts, case.images()):
+            count += patch_minima(image.clamp(0, 1), _HISTOGRAM_PATCH).histc(_BINS, 0, 1)
+    blurred, sharp = (counts / counts.sum(1, keepdim=True)).tolist()
+    return [
+        {"below": (index + 1) / _BINS, "sharp": sharp[index], "blurred": blurred[index]}
+        for index in range(_BINS)
+    ]
 
 
 def _the_right_way_round(kernel: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor:
