@@ -7,13 +7,13 @@ import torch
 
 import torchpmp
 from tests.scenes import photo, save, shaken
-from torchpmp import PMPDeblur, load_weights
+from torchpmp import PMPDeblur, load_weights, save_weights
 from torchpmp._weights import read_weights
 from torchpmp.training import PairedPhotos, _loop, image_loss
 
 TRAIN = (
     "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
-    "--validate-every 2 --validation-size 4 --learning-rate 1e-3 --set fall_back=false"
+    "--validate-every 2 --validation-size 4 --learning-rate 1e-3 --set fall_back=false --workers 0"
 )
 
 
@@ -79,6 +79,7 @@ def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path)
         ("train photos -o w --learning-rate -1", "learning rate"),
         ("train photos -o w --learning-rate nan", "learning rate"),
         ("train photos -o damaged", "cannot resume"),
+        ("train photos -o w --weights w --untrained", "only one"),
     ],
 )
 def test_mistakes_get_one_line(run, tmp_path, line, words):
@@ -145,17 +146,17 @@ def test_a_damaged_photo_is_named_at_once_and_the_run_goes_on_without_it(
 ):
     for name in "abcde":
         shutil.copy(tmp_path / "photos/camera.png", tmp_path / f"photos/{name}.png")
-    held, split = [], _loop._split
-    monkeypatch.setattr(_loop, "_split", lambda *sets: held.append(sets[1]) or split(*sets))
-    interrupted(f"{TRAIN} -o w")
+    sets, data = [], _loop._data
+    monkeypatch.setattr(_loop, "_data", lambda *given: sets.append(given[0]) or data(*given))
+    interrupted(line := f"{TRAIN} -o w --part deconvolver")
     (cut := tmp_path / "photos/a.png").write_bytes(cut.read_bytes()[:999])
-    status, _, errors = run(f"{TRAIN} -o w")
+    status, _, errors = run(line)
     assert (status, len(errors)) == (1, 1)
     assert "a.png: cut off" in errors[0]
     cut.unlink()
-    status, _, errors = run(f"{TRAIN} -o w")
+    status, _, errors = run(line)
     assert (status, errors[0]) == (0, "resuming after step 2")
-    assert held[-1] == held[0]
+    assert sets[-1] == sets[1]  # the validation photos
 
 
 def test_a_resumed_run_writes_its_weights_again_if_they_are_gone(run, interrupted, tmp_path):
@@ -169,4 +170,95 @@ def test_a_resumed_run_writes_its_weights_again_if_they_are_gone(run, interrupte
 def test_a_blank_pair_leaves_the_score_finite(run, tmp_path):
     for name in ("blurred/a", "blurred/b", "sharp/a", "sharp/b"):
         save(torch.zeros(1, 3, 40, 40), tmp_path / f"pairs/{name}.png")
-    assert "PSNR 90.00 dB" in run(f"{TRAIN.replace('photos', 'pairs')} -o w")[1]
+    assert "PSNR 90.00 dB" in run(f"{TRAIN.replace('photos', 'pairs')} -o w --steps 1")[1]
+
+
+def other_weights(path, value=0.01):
+    layer = PMPDeblur(7, "fast", pretrained=False, fall_back=False)
+    for gain in gains(layer).values():
+        gain.fill_(value)
+    save_weights(layer, path)
+    return path.read_bytes()
+
+
+def from_weights(name):
+    return TRAIN.replace("--preset fast --untrained", f"--weights {name} --part deconvolver")
+
+
+def test_old_weights_stay_until_the_run_has_better_ones(run, interrupted, tmp_path):
+    old = other_weights(tmp_path / "w")
+    assert run(f"{from_weights('w')} -o whole")[0] == 0
+    line = f"{from_weights('w')} -o w --overwrite"
+    interrupted(line)
+    assert (tmp_path / "w").read_bytes() == old
+    status, _, errors = run(line)
+    assert (status, errors[0]) == (0, "resuming after step 2")
+    assert "learned nothing" not in errors[-1]
+    assert old != (tmp_path / "w").read_bytes() == (tmp_path / "whole").read_bytes()
+
+
+def test_a_run_that_learns_nothing_says_so_and_leaves_the_old_weights(run, tmp_path):
+    old = other_weights(tmp_path / "w")
+    status, out, errors = run(f"{TRAIN} -o w --overwrite --part deconvolver --learning-rate 0")
+    assert status == 0
+    assert "learned nothing" in errors[-1]
+    assert "left as it was" in out
+    assert (tmp_path / "w").read_bytes() == old
+
+
+def test_a_run_does_not_resume_from_other_weights(run, interrupted, tmp_path):
+    other_weights(tmp_path / "start")
+    interrupted(f"{from_weights('start')} -o w")
+    other_weights(tmp_path / "start", 0.02)
+    assert "another starting point" in run(f"{from_weights('start')} -o w")[2][0]
+
+    interrupted(f"{TRAIN} --part deconvolver -o v")
+    line = f"{TRAIN.replace('--untrained', '')} --part deconvolver -o v"
+    assert "another starting point" in run(line)[2][0]
+
+
+def test_a_run_of_format_3_keeps_the_best_weights_that_it_wrote(run, interrupted, tmp_path):
+    line = f"{TRAIN} -o w --part deconvolver --learning-rate 5"
+    interrupted(line)
+    state = torch.load(tmp_path / "w.resume")
+    del state["best_layer"], state["owns_output"], state["identity"]["starting_point"]
+    torch.save(state | {"version": 3, "best": [0.0, 0.0]}, tmp_path / "w.resume")
+    best = other_weights(tmp_path / "w")
+    assert run(line)[2][0] == "resuming after step 2"
+    assert (tmp_path / "w").read_bytes() == best
+
+
+def test_trained_weights_leave_sharp_photos_alone(tmp_path):
+    layer, sharp = PMPDeblur(11, "fast", learnable=True), photo(96, "chelsea")
+    assert torch.equal(layer(sharp), sharp)
+    recipe = _loop.Recipe(steps=4, crop_size=48, learning_rate=1e-2, validation_size=1)
+    photos = sorted((tmp_path / "photos").iterdir())
+    list(_loop.train(layer, photos, tmp_path / "w", recipe, torch.device("cpu")))
+    assert torch.equal(layer(sharp), sharp)
+    assert not torch.equal(layer(blurred := shaken(96, 11)[0]), blurred)
+
+
+def test_a_batch_that_cannot_fit_is_refused_before_any_is_made(run, tmp_path):
+    status, _, errors = run(f"{TRAIN} -o w --batch-size 1000000000")
+    assert (status, len(errors)) == (1, 1)
+    assert "lower --batch-size" in errors[0]
+    assert not list(tmp_path.glob("w*"))
+    assert run(f"{TRAIN} -o w --batch-size 3 --steps 1 --part deconvolver")[0] == 0
+
+
+@pytest.mark.parametrize("name", ["blurred", "day/Blurred", "blur"])
+def test_blurred_photos_are_not_taken_for_sharp_ones(run, tmp_path, name):
+    shutil.copytree(tmp_path / "photos", tmp_path / "pairs" / name)
+    status, _, errors = run(f"{TRAIN.replace('photos', 'pairs')} -o w")
+    assert (status, len(errors)) == (1, 1)
+    assert "not taken for a sharp photo" in errors[0]
+
+
+@pytest.mark.parametrize("small", "abc")
+def test_a_pair_that_is_smaller_than_the_crops_is_named_at_once(run, tmp_path, small):
+    for name in "abc":
+        for side in ("blurred", "sharp"):
+            save(photo(30 if name == small else 40), tmp_path / f"pairs/{side}/{name}.png")
+    status, _, errors = run(f"{TRAIN.replace('photos', 'pairs')} -o w")
+    assert (status, len(errors)) == (1, 1)
+    assert f"{small}.png: is smaller" in errors[0]

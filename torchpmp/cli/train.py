@@ -1,18 +1,19 @@
 """Learn the schedule and the networks from sharp photos, or from your own pairs."""
 
 import argparse
+import hashlib
 import os
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
 
-from torch import distributed
 from tqdm import tqdm
 
-from ..io import find_pairs, find_photos, holds_pairs
+from ..io import find_pairs, holds_pairs
 from ..training._loop import Recipe, train
 from ..training._objective import Part
 from ..training._resume import resume_path
+from ..training.simulation.photos import sharp_photos
 from . import shared
 
 
@@ -47,21 +48,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.kernel_size == "auto":
         raise ValueError("training needs a number for --kernel-size, such as 21")
-    recipe = Recipe(
-        **{
-            field.name: getattr(options, field.name)
-            for field in fields(Recipe)
-            if field.name in options
-        }
-    )
+    if options.weights and options.untrained:
+        raise ValueError("a run starts from --weights or from --untrained: pass only one")
     options.settings.insert(0, ("backprop_alternations", 1))  # each alternation has its own loss
     layer = shared.build_layer(options, learnable=True, pretrained=not options.untrained)
-    photos = (find_pairs if holds_pairs(options.folder) else find_photos)(options.folder)
+    start = "untrained" if options.untrained else "preset"
+    if options.weights:
+        start = hashlib.sha256(options.weights.read_bytes()).hexdigest()
+    given = {each.name: vars(options)[each.name] for each in fields(Recipe) if each.name in options}
+    recipe = Recipe(**given, starting_point=start)
+    photos = (find_pairs if holds_pairs(options.folder) else sharp_photos)(options.folder)
     shared.check_output(options.output, options.overwrite or resume_path(options.output).exists())
 
     with shared.processes(options.device) as process:
-        if process.world_size > 1:  # all have made their checks before any writes
-            distributed.barrier()
         spare = min((os.cpu_count() or 1) // process.world_size - 2, 4)
         workers = max(spare if options.workers is None else options.workers, 0)
         with tqdm(total=recipe.steps, unit="step", disable=True if process.rank else None) as bar:
@@ -73,5 +72,11 @@ def run(options: argparse.Namespace) -> int:
                 elif process.rank == 0 and progress.loss is None:
                     shared.say(f"resuming after step {progress.step}")
     if process.rank == 0:
-        shared.tell(f"best {progress.best}; weights in {options.output}")
+        if not progress.learned:
+            shared.say(
+                "torchpmp: learned nothing, as no step beat the starting weights on the held-out "
+                "photos; try more --steps, or another --learning-rate"
+            )
+        where = "left as it was:" if progress.keeps_old_output else "weights in"
+        shared.tell(f"best {progress.best}; {where} {options.output}")
     return 0

@@ -1,6 +1,7 @@
 """Finding the photos in a folder."""
 
 import os
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,13 +74,41 @@ def holds_pairs(folder: Path) -> bool:
 
 
 def pair_folders(folder: Path) -> list[dict[str, Path]]:
-    """The files of `blurred/`, `sharp/` and `kernels/`, each by its path without the extension."""
+    """The photos of `blurred/` by name, and under the same names their partners and kernels."""
+    blurred, *others = (_by_stem(folder / part) for part in ("blurred", "sharp", "kernels"))
+    found: list[dict[str, Path]] = [{}, {}, {}]
+    for stem, namesakes in blurred.items():
+        for path in namesakes:
+            name = path.relative_to(folder / "blurred")
+            key = (name if namesakes[1:] else name.with_suffix("")).as_posix()
+            found[0][key] = path
+            for partners, files in zip(found[1:], others):
+                if stem in files:
+                    partners[key] = _partner(path, namesakes, files[stem])
+    return found
 
-    def by_name(root: Path) -> dict[str, Path]:
-        paths = [*find_photos(root), *root.rglob("*.npy")] if root.is_dir() else []
-        return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
 
-    return [by_name(folder / part) for part in ("blurred", "sharp", "kernels")]
+def _by_stem(root: Path) -> dict[str, list[Path]]:
+    """The files under `root`, by their paths without extension or case."""
+    groups = defaultdict(list)
+    arrays = sorted(root.rglob("*.npy")) if root.name == "kernels" else []
+    for path in [*find_photos(root), *arrays] if root.is_dir() else []:
+        groups[str(path.relative_to(root).with_suffix("")).casefold()].append(path)
+    return groups
+
+
+def _partner(path: Path, namesakes: list[Path], candidates: list[Path]) -> Path:
+    """The candidate that this file matches, and no other: by its stem, or else its whole name."""
+    for key in (lambda file: file.stem.casefold(), lambda file: file.stem, lambda file: file.name):
+        ours, theirs = (
+            [x for x in side if key(x) == key(path)] for side in (namesakes, candidates)
+        )
+        if len(ours) == len(theirs) == 1:
+            return theirs[0]
+    others = ", ".join(str(each) for each in (*namesakes, *candidates) if each != path)
+    raise ValueError(
+        f"{path}: its partner is ambiguous among {others}; give each pair its own name"
+    )
 
 
 def find_pairs(folder: Path) -> list[PairFiles]:

@@ -2,7 +2,8 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -11,19 +12,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, Dataset, default_collate
+from torch.utils.data import DataLoader, default_collate
 
 from ..io import PairFiles, read_photo
 from ..nn import PMPDeblur, load_weights, save_weights
+from ._memory import check_batch_size
 from ._objective import Objective, Part
 from ._optimisers import descend, optimisers_for
 from ._pairs import PairedPhotos
-from ._resume import first_photos, load_state, resume_path, save_state
+from ._resume import first_photos, load_state, read_state, resume_path, save_state
 from .simulation.everyday import EverydayPhotos
-from .simulation.photos import CAMERA_MIX, ShakenPhotos, Shot
+from .simulation.photos import ShakenPhotos, Shot, Shots
 
-Data = ShakenPhotos | EverydayPhotos | PairedPhotos
 _VALIDATION_SHARE = 0.15
+_LEAST_PROGRESS = 1e-3  # of a loss that is a logarithm: a thousandth of the error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,7 @@ class Recipe:
     keep_last: bool = False  # for a run that anneals, where a small validation set only adds luck
     shake_scales: tuple[float, ...] = (1,)  # factors on the kernel size, taken in turn
     kinds: tuple[str, ...] = ()  # of everyday pictures, in place of the plain camera
+    starting_point: str = "preset"  # names the layer's first weights, for a resumed run to compare
 
     def __post_init__(self) -> None:
         if not 0 <= self.learning_rate < math.inf:
@@ -51,7 +54,7 @@ class Score(NamedTuple):
     """Means over the validation images. The best weights are those with the lowest loss."""
 
     loss: float
-    psnr: float  # of the layer's own output, or for the deconvolver alone with a given kernel
+    psnr: float  # of the layer's own output
 
     def __str__(self) -> str:
         return f"validation loss {self.loss:.3f}, PSNR {self.psnr:.2f} dB"
@@ -62,31 +65,8 @@ class Progress(NamedTuple):
     loss: float | None
     score: Score | None  # at steps that were validated
     best: Score
-
-
-@dataclass
-class _Batches(Dataset[Shot | ValueError]):
-    """One process's batch for each step, from the data sets in turn."""
-
-    sets: list[Data]
-    size: int
-    rank: int
-    world: int
-
-    def __getitem__(self, step: int) -> Shot | ValueError:
-        data, turn = self.sets[step % len(self.sets)], (step - 1) * self.world + self.rank
-        try:
-            return _batch(data, range(turn * self.size, (turn + 1) * self.size))
-        except ValueError as error:  # raised in a worker, it would have a traceback in its text
-            return error
-
-    def of(self, steps: range, workers: int, device: torch.device) -> Iterator[Shot]:
-        for shot in DataLoader(
-            self, None, sampler=steps, num_workers=workers, generator=torch.Generator()
-        ):
-            if isinstance(shot, ValueError):
-                raise shot
-            yield shot.to(device)
+    learned: bool  # whether the best weights beat the first
+    keeps_old_output: bool  # whether an older file stays at the output if the run ends here
 
 
 def train(
@@ -97,76 +77,81 @@ def train(
     device: torch.device,
     workers: int = 0,
 ) -> Iterator[Progress]:
-    """Train `layer`, keep its best weights at `output`, and report after each step.
+    """Train `layer`, report after each step, and leave its best weights at `output`.
 
-    The state for resuming lies beside `output` until the last step is done. `workers` are
-    processes that make the batches, which are the same with any number of them.
+    A new `output` always holds the best so far. One that was there before the run is replaced only
+    at its end, and only if it has learned. The state for resuming lies beside it until then.
+    `workers` are processes that make the batches, which are the same with any number of them.
     """
-    rank, world = (
-        (distributed.get_rank(), distributed.get_world_size())
-        if distributed.is_initialized()
-        else (0, 1)
-    )
-    size = int(layer.estimator.kernel_size)
-    for each in photos[rank::world]:  # a damaged one must not end the run midway
-        for path in each[:2] if isinstance(each, PairFiles) else [each]:
-            read_photo(path)
-    resume = resume_path(output)
-    names, places = first_photos(resume, [_name(each) for each in photos])
-    sets = [[photos[n] for n in part if n is not None] for part in held_out(places)]
-    own, held = sets if all(sets) else held_out(photos)
-    splits = [_split(own, held, size, scale, recipe, world) for scale in recipe.shake_scales]
-    training, validation = splits[0]
-    paired = isinstance(training, PairedPhotos)
-    objective = Objective(layer, recipe.part, paired).to(device)
+    rank, world = _rank_and_world()
+    size, resume = int(layer.estimator.kernel_size), resume_path(output)
+    for each in photos[rank::world]:  # a bad one must not end the run midway
+        if isinstance(each, PairFiles):
+            PairedPhotos([each], recipe.crop_size, size).shot(0)
+        else:
+            read_photo(each)
+    state = read_state(resume)
+    names, places = first_photos(state, photos)
+    parts = [[photos[n] for n in part if n is not None] for part in held_out(places)]
+    own, held = parts if all(parts) else held_out(photos)
+    length = recipe.steps * recipe.batch_size * world
+    sets = [_data(own, recipe, size, scale, length, recipe.seed) for scale in recipe.shake_scales]
+    validation = _data(held, recipe, size, recipe.shake_scales[0], recipe.validation_size, -1)
+
+    objective = Objective(layer, recipe.part, isinstance(validation, PairedPhotos)).to(device)
     optimisers = optimisers_for(objective)
-    model = DistributedDataParallel(objective) if world > 1 else objective
+    if layer.fall_back is not None:
+        # On shaken images its bias can only rise, until sharp photos are deconvolved too. It stays
+        # in the optimiser, whose stored state has a place for it.
+        layer.fall_back.requires_grad_(False)
+    if recipe.batch_size > Recipe.batch_size:  # a smaller batch is its own quickest test
+        sample = _batch([max(sets, key=lambda data: data.size)], Recipe.batch_size, 0, 1, step=1)
+        check_batch_size(objective, sample.to(device), recipe.batch_size)
 
     identity = {**asdict(recipe), "batch_size": recipe.batch_size * world, "layer": repr(layer)}
     identity["photos"] = names
-    start, stored = (
-        load_state(resume, identity, layer, optimisers) if resume.exists() else (0, None)
-    )
-    # The stored score holds only for the same validation photos, and while its weights are there.
-    best = Score(*stored) if stored and None not in places and output.exists() else None
+    kept = deepcopy(objective)  # with the best weights
+    start, owns_output = state.get("step", 0), not output.exists()
+    if state:
+        load_state(resume, state, identity, layer, optimisers)
+        identity = {name: identity[name] for name in state["identity"]}  # it can vouch for no more
+        owns_output = state.get("owns_output", True)
+    first = best = _validate(kept, validation, device)
+    if state:  # up to format 3, the best weights lay only at the output
+        stored = state.get("best_layer")
+        stored = stored or (load_weights(output) if output.exists() else layer).state_dict()
+        kept.layer.load_state_dict(layer.state_dict() | stored)
+        best = _validate(kept, validation, device)
 
-    def measure(objective: Objective) -> Score:
-        mine, total = range(rank, validation.length, world), torch.zeros(2, device=device)
-        with torch.no_grad():
-            for first in range(0, len(mine), 4):
-                shot = _batch(validation, mine[first : first + 4]).to(device)
-                total += objective.validate(shot).sum(1)
-        if world > 1:
-            distributed.all_reduce(total)
-        return Score(*(total / validation.length).tolist())
-
-    def validate(step: int) -> Score:
-        nonlocal best
-        score = measure(objective)
-        if best is None or score.loss < best.loss or recipe.keep_last:
-            best = score
-            if rank == 0:
-                save_weights(layer, output)
+    def save(step: int) -> None:
         if rank == 0:
-            save_state(resume, identity, step, list(best), layer, optimisers)
-        return score
+            save_state(resume, identity, step, owns_output, layer, kept.layer, optimisers)
+        if rank == 0 and owns_output:
+            save_weights(kept.layer, output)
 
-    score = validate(0) if start == 0 and best is None else None
-    if best is None:
-        if output.exists():
-            best = measure(Objective(load_weights(output), recipe.part, paired).to(device))
-        validate(start)
-    assert best is not None
-    yield Progress(start, None, score, best)
-    steps = range(start + 1, recipe.steps + 1)
-    batches = _Batches([data for data, _ in splits], recipe.batch_size, rank, world)
-    for step, shot in zip(steps, batches.of(steps, workers, device)):
-        loss = model(shot)
+    def progress(step: int, loss: float | None, score: Score | None) -> Progress:
+        learned = best.loss < first.loss - _LEAST_PROGRESS
+        return Progress(step, loss, score, best, learned, not (owns_output or learned))
+
+    save(start)
+    yield (last := progress(start, None, None if start else first))
+    model = DistributedDataParallel(objective) if world > 1 else objective
+    steps: Any = range(start + 1, recipe.steps + 1)
+    make = partial(_batch, sets, recipe.batch_size, rank, world)
+    batches = DataLoader(steps, None, num_workers=workers, collate_fn=make)
+    for step, shot in zip(steps, batches):
+        loss, score = model(shot.to(device)), None
         descend(loss, optimisers, recipe.learning_rate, step / (recipe.steps + 1))
-        due = step % recipe.validate_every == 0 or step == recipe.steps
-        score = validate(step) if due else None
-        yield Progress(step, loss.item(), score, best)
+        if step % recipe.validate_every == 0 or step == recipe.steps:
+            score = _validate(objective, validation, device)
+            if score.loss < best.loss or recipe.keep_last:
+                best = score
+                kept.load_state_dict(objective.state_dict())
+            save(step)
+        yield (last := progress(step, loss.item(), score))
     if rank == 0:
+        if not last.keeps_old_output:
+            save_weights(kept.layer, output)
         resume.unlink(missing_ok=True)
 
 
@@ -179,36 +164,37 @@ def held_out(photos: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     return shuffled[held:], shuffled[:held]
 
 
-def _name(photo: Path | PairFiles) -> str:
-    return (photo.blurred if isinstance(photo, PairFiles) else photo).name
+def _rank_and_world() -> tuple[int, int]:
+    if not distributed.is_initialized():
+        return 0, 1
+    return distributed.get_rank(), distributed.get_world_size()
 
 
-def _batch(data: Data, indices: range) -> Shot:
-    return default_collate(list(map(data.shot, indices)))
-
-
-def _split(
-    training: list[Any],
-    validation: list[Any],
-    kernel_size: int,
-    scale: float,
-    recipe: Recipe,
-    world: int,
-) -> tuple[Data, Data]:
-    """Training and validation sets."""
-    paired = isinstance(training[0], PairFiles)
-    make: Callable[..., Data] = PairedPhotos if paired else partial(_synthetic, kinds=recipe.kinds)
+def _data(
+    photos: list[Any], recipe: Recipe, kernel_size: int, scale: float, length: int, seed: int
+) -> Shots:
     sizes = round(recipe.crop_size * scale**0.5), int(kernel_size * scale) | 1
-    length = recipe.steps * recipe.batch_size * world
-    return (
-        make(training, *sizes, length=length, seed=recipe.seed),
-        make(validation, *sizes, length=recipe.validation_size, seed=-1),
-    )
+    if isinstance(photos[0], PairFiles):
+        return PairedPhotos(photos, *sizes, length=length, seed=seed)
+    if recipe.kinds:
+        return EverydayPhotos(photos, recipe.kinds, *sizes, length, seed)
+    effects = {"gamma": 0.62, "clipping": 0.36, "jpeg": 0.5, "drawn": 0.15}
+    return ShakenPhotos(photos, *sizes, length=length, noise=(0.0007, 0.04), **effects, seed=seed)
 
 
-def _synthetic(
-    photos: list[Path], size: int, kernel_size: int, kinds: tuple[str, ...], **more: Any
-) -> Data:
-    if kinds:
-        return EverydayPhotos(photos, size, kernel_size, kinds, **more)
-    return ShakenPhotos(photos, size, kernel_size, **CAMERA_MIX, **more)
+def _batch(sets: list[Shots], size: int, rank: int, world: int, step: Any) -> Shot:
+    """One process's batch for a step, from the data sets in turn."""
+    data, first = sets[step % len(sets)], ((step - 1) * world + rank) * size
+    return default_collate([data.shot(index) for index in range(first, first + size)])
+
+
+@torch.no_grad()
+def _validate(objective: Objective, data: Shots, device: torch.device) -> Score:
+    rank, world = _rank_and_world()
+    mine, total = range(rank, len(data), world), torch.zeros(2, device=device)
+    for first in range(0, len(mine), 4):
+        shot = default_collate([data.shot(index) for index in mine[first : first + 4]])
+        total += objective.validate(shot.to(device)).sum(1)
+    if world > 1:
+        distributed.all_reduce(total)
+    return Score(*(total / len(data)).tolist())

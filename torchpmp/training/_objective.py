@@ -21,7 +21,7 @@ from .simulation.photos import Shot
 Part = Literal["all", "estimator", "deconvolver", "kernel_network"]
 _KERNEL_LOSS_FLOOR = 0.3
 _IMAGE_LOSS_FLOOR = 2e-5
-_RIM = 4
+_BORDER = 4
 _CHROMA_WEIGHT = 0.35
 _BLOCK = 8
 _DAMAGE_IN_LINEAR_DATA = 0.5  # with no tone curve to guess, estimates are better
@@ -36,7 +36,6 @@ class Objective(nn.Module):
     def __init__(self, layer: PMPDeblur, part: Part, paired: bool) -> None:
         super().__init__()
         self.layer, self.part = layer, part
-        # On a user's pairs the fall-back learns too, or it might discard what the rest has learned.
         self.whole_layer = part == "all" or (paired and part == "deconvolver")
         layer.requires_grad_(self.whole_layer)
         layer.estimator.requires_grad_(part in ("all", "estimator"))
@@ -67,7 +66,7 @@ class Objective(nn.Module):
         return losses, errors
 
     def _kernel_losses(self, shot: Shot) -> Tensor:
-        """Of every other alternation's kernel, the finer the weightier; and of the final image."""
+        """Of every other alternation's kernel, weighted by its scale; and of the final image."""
         photo, size, terms, total = self._preprocessed(shot), shot.kernel.shape[-1], [], 0.0
         estimates = alternations_of(photo, size, self.layer.estimator)
         for scale, kernel, _ in estimates[::-2]:
@@ -80,8 +79,10 @@ class Objective(nn.Module):
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
         photo = self._preprocessed(shot)
-        restored = self.layer.deconvolver(photo.source, _like_estimates(shot), preprocessed=photo)
-        wrong = (restored.clamp_max(1) - shot.sharp)[..., _RIM:-_RIM, _RIM:-_RIM]
+        restored = self.layer.deconvolver(
+            photo.source, _kernels_with_errors(shot), preprocessed=photo
+        )
+        wrong = (restored.clamp_max(1) - shot.sharp)[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
         grey, chroma = split_colour(wrong)
         errors = grey.square() + _CHROMA_WEIGHT * chroma.square().sum(1, keepdim=True)
         whole = (errors.mean((1, 2, 3)) + _IMAGE_LOSS_FLOOR).log()
@@ -101,7 +102,7 @@ def _errors(restored: Tensor, shot: Shot) -> Tensor:
     return image_loss(restored.clamp_max(1), shot.sharp, max_shift)
 
 
-def _like_estimates(shot: Shot) -> Tensor:
+def _kernels_with_errors(shot: Shot) -> Tensor:
     kernels = []
     for blurred, kernel, gamma in zip(shot.blurred.cpu(), shot.kernel.cpu(), shot.gamma.flatten()):
         # Seeded by the item, so that it does not matter which process or batch has it.

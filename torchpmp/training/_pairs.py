@@ -2,22 +2,22 @@
 
 import random
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from cachetools import LRUCache, cached
 from torch import Tensor
-from torch.utils.data import Dataset
 
-from .._checks import check_kernel_size
 from ..functional._kernels import fit_window
 from ..io import PairFiles, find_pairs, read_kernel, read_photo, to_rgb
-from .simulation.photos import Pair, Shot
+from .simulation.photos import Shot, Shots
 
 _CACHED_BYTES = 2**29  # in each process
 
 
-class PairedPhotos(Dataset[Pair]):
+class PairedPhotos(Shots):
     """Random crops of your own pairs: `(blurred, sharp, kernel)`, as `ShakenPhotos` gives them.
 
     Args:
@@ -37,17 +37,15 @@ class PairedPhotos(Dataset[Pair]):
         length: int = 1000,
         seed: int = 0,
     ) -> None:
-        check_kernel_size(kernel_size)
+        super().__init__(size, kernel_size, length, seed)
         self.pairs = find_pairs(Path(folder)) if isinstance(folder, str | Path) else list(folder)
-        self.size, self.kernel_size, self.length, self.seed = size, kernel_size, length, seed
+        self._cache: LRUCache[PairFiles, Any] = LRUCache(_CACHED_BYTES, getsizeof=_bytes)
 
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, index: int) -> Pair:
-        rng = random.Random(f"{self.seed}/{range(self.length)[index]}")
+    def shot(self, index: int) -> Shot:
+        """The item, with a gamma of zero: its tone curve is not known."""
+        rng = random.Random(f"{self.seed}/{index}")
         files = rng.choice(self.pairs)
-        blurred, sharp, kernel = _load(files)
+        blurred, sharp, kernel = cached(self._cache)(_load)(files)
         if min(sharp.shape[1:]) < self.size:
             raise ValueError(
                 f"{files.blurred}: is smaller than the crops of {self.size} pixels; "
@@ -60,23 +58,26 @@ class PairedPhotos(Dataset[Pair]):
                 f"use {max(kernel.shape[-2:])}"
             )
         top, left = (rng.randint(0, side - self.size) for side in sharp.shape[1:])
-        crops = (
-            image[:, top : top + self.size, left : left + self.size] for image in (blurred, sharp)
-        )
-        return Pair(*(part.clone() for part in (*crops, fitted)))
-
-    def shot(self, index: int) -> Shot:
-        """The item, with a gamma of zero: its tone curve is not known."""
-        return Shot(*self[index], gamma=torch.zeros(1, 1, 1))
+        crop = ..., slice(top, top + self.size), slice(left, left + self.size)
+        return Shot(blurred[crop].clone(), sharp[crop].clone(), fitted, torch.zeros(1, 1, 1))
 
 
 def _bytes(pair: tuple[Tensor, ...]) -> int:
     return sum(part.nbytes for part in pair)
 
 
-@cached(LRUCache(_CACHED_BYTES, getsizeof=_bytes))
 def _load(files: PairFiles) -> tuple[Tensor, Tensor, Tensor]:
-    blurred, sharp = (to_rgb(read_photo(path)).pixels for path in files[:2])
+    photos = read_photo(files.blurred), read_photo(files.sharp)
+    white = max(photo.peak for photo in photos)  # each float file was divided by its own
+    blurred, sharp = (
+        to_rgb(replace(photo, pixels=photo.pixels * (photo.peak / white))).pixels
+        for photo in photos
+    )
     if blurred.shape != sharp.shape:
         raise ValueError(f"{files.blurred}: differs in size from {files.sharp}; crop them alike")
+    darker, lighter = sorted(image.nanmean().item() for image in (blurred, sharp))
+    if photos[0].sample_type != photos[1].sample_type and lighter > 4 * abs(darker):
+        raise ValueError(
+            f"{files.blurred}: is on another scale than {files.sharp}; save them alike"
+        )
     return blurred, sharp, read_kernel(files.kernel)[0] if files.kernel else torch.zeros(1, 1, 1)

@@ -2,16 +2,15 @@
 
 import io
 import random
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
 from ...functional._photometry import luma
 from ...functional._resampling import soften
-from .scenes import normal
+from .scenes import as_tensor, normal
 
 
 class ToneCurve(NamedTuple):
@@ -70,36 +69,27 @@ def expose(
     return curve.to_values(light + noise / slope * shot * grain)
 
 
-class Processing(NamedTuple):
-    """What a camera does to the values, after the blur: denoising, sharpening, and JPEG."""
+def processed(
+    values: Tensor, noise: float, rng: random.Random, heavy: bool = False
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Denoised, sharpened and compressed; and that sharpening, to apply to the true image.
 
-    denoising: tuple[float, float]  # its width, and the level below which it takes detail away
-    sharpening: tuple[float, float]  # its width and strength
-    quality: int
-    subsampling: int
-
-    def sharpen(self, values: Tensor) -> Tensor:
-        width, strength = self.sharpening
-        return values.lerp(soften(values, width), -strength) if strength else values
-
-    def develop(self, values: Tensor) -> Tensor:
-        width, level = self.denoising
-        if level:
-            smooth = soften(values, width)
-            detail = luma((values - smooth)[None])[0]
-            values = smooth + detail**3 / (detail.square() + level**2 + 1e-12)
-        buffer = io.BytesIO()
-        pixels = Image.fromarray(quantise(self.sharpen(values)).permute(1, 2, 0).numpy())
-        pixels.save(buffer, "JPEG", quality=self.quality, subsampling=self.subsampling)
-        return torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1) / 255
-
-
-def random_processing(noise: float, rng: random.Random, heavy: bool = False) -> Processing:
-    """A `heavy` one nearly always denoises and sharpens, as a phone does."""
+    A `heavy` processing nearly always denoises and sharpens, as a phone's does.
+    """
     denoised, sharpened, most = (0.8, 0.85, 1.5) if heavy else (0.5, 0.35, 0.8)
-    denoising = rng.uniform(0.8, 1.8), rng.uniform(0.3, 2) * noise * (rng.random() < denoised)
-    sharpening = rng.uniform(0.7, 1.5), rng.uniform(0.1, most) * (rng.random() < sharpened)
-    return Processing(denoising, sharpening, rng.randint(75, 98), rng.choice((0, 2, 2)))
+    smooth = soften(values, rng.uniform(0.8, 1.8))
+    if level := rng.uniform(0.3, 2) * noise * (rng.random() < denoised):  # fainter detail goes
+        detail = luma((values - smooth)[None])[0]
+        values = smooth + detail**3 / (detail.square() + level**2 + 1e-12)
+    width, strength = rng.uniform(0.7, 1.5), rng.uniform(0.1, most) * (rng.random() < sharpened)
+
+    def sharpen(values: Tensor) -> Tensor:
+        return values.lerp(soften(values, width), -strength)
+
+    buffer = io.BytesIO()
+    pixels = Image.fromarray(quantise(sharpen(values)).permute(1, 2, 0).numpy())
+    pixels.save(buffer, "JPEG", quality=rng.randint(75, 98), subsampling=rng.choice((0, 2, 2)))
+    return as_tensor(Image.open(buffer)), sharpen
 
 
 def quantise(values: Tensor) -> Tensor:

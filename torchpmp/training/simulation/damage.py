@@ -95,10 +95,6 @@ def _axes(
 ) -> tuple[Tensor, Tensor]:
     """Each tap's distance from a point, along a random direction and across it."""
     places, angle = offsets(kernel.shape[-1], kernel), rng.uniform(0, math.tau)
-    down, right, sine, cosine = (
-        places[:, None] - row,
-        places - column,
-        math.sin(angle),
-        math.cos(angle),
-    )
+    down, right = places[:, None] - row, places - column
+    sine, cosine = math.sin(angle), math.cos(angle)
     return down * sine + right * cosine, down * cosine - right * sine

@@ -14,15 +14,15 @@ from ...functional._kernels import disc_kernels, fit_window, identity_like, line
 from ...functional._photometry import CAMERA_GAMMA
 from ...functional._resampling import gaussian_kernel, soften
 from . import look_alikes
-from .camera import ToneCurve, expose, quantise, random_processing
-from .photos import Shot, lit, unshaken
+from .camera import ToneCurve, expose, processed, quantise
+from .photos import Shot, Shots, lit, unshaken
 from .scenes import clouds, drawn, log_uniform, painted, photographed
 from .shake import hand_shake
 
 Scene = Callable[[Tensor, random.Random], Tensor]
 
 
-def _as_it_is(photo: Tensor, rng: random.Random) -> Tensor:
+def _ordinary(photo: Tensor, rng: random.Random) -> Tensor:
     return painted(photo, rng) if rng.random() < 0.15 else photo
 
 
@@ -30,11 +30,11 @@ def _drawn(photo: Tensor, rng: random.Random) -> Tensor:
     return drawn(photo.shape[-1], rng)
 
 
-def _bare(photo: Tensor, rng: random.Random) -> Tensor:
+def _low_detail(photo: Tensor, rng: random.Random) -> Tensor:
     return look_alikes.soft(photo, rng).lerp(photo, rng.uniform(0.15, 0.5))
 
 
-def _pixel_for_pixel(photo: Tensor, rng: random.Random) -> Tensor:
+def _oversampled(photo: Tensor, rng: random.Random) -> Tensor:
     """A sensor of many megapixels resolves more than its lens does."""
     return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 3.5))
 
@@ -43,18 +43,18 @@ def _enlarged(photo: Tensor, rng: random.Random) -> Tensor:
     return look_alikes.coarsened(photo, log_uniform(rng, 1.3, 5))
 
 
-def _at_times_shallow(photo: Tensor, rng: random.Random) -> Tensor:
-    return unshaken(_as_it_is(photo, rng), photo.new_ones(1, 1, 1), rng)[0].clamp(0, 1)
+def _partly_focused(photo: Tensor, rng: random.Random) -> Tensor:
+    return unshaken(_ordinary(photo, rng), photo.new_ones(1, 1, 1), rng)[0].clamp(0, 1)
 
 
-def _mellow_pattern(photo: Tensor, rng: random.Random) -> Tensor:
+def _soft_pattern(photo: Tensor, rng: random.Random) -> Tensor:
     return soften(look_alikes.pattern(photo, rng), log_uniform(rng, 0.3, 1.8))
 
 
 class Kind(NamedTuple):
     """The defaults are those of a photo from a camera that was shaken by day."""
 
-    scenes: tuple[Scene, ...] = (_as_it_is,)
+    scenes: tuple[Scene, ...] = (_ordinary,)
     # Or "line", "defocus", "seeing", "none"; "part", with no one kernel; "subject", with its own.
     blur: str = "shake"
     length: tuple[float, float] = (0.03, 0.13)  # of the blur's window, as a share of the side
@@ -69,27 +69,27 @@ class Kind(NamedTuple):
 
 
 _MILD = (0, 0)  # a few pixels, whatever the side and the window
-_ANY = (_as_it_is, _as_it_is, _drawn, look_alikes.pattern, look_alikes.label, look_alikes.stars)
+_ANY = (_ordinary, _ordinary, _drawn, look_alikes.pattern, look_alikes.label, look_alikes.stars)
 KINDS = {
     "day": Kind(),
     "night": Kind(lamps=1),
     "long": Kind(length=(0.12, 0.22)),
-    "mild": Kind((_as_it_is,) * 3 + _ANY, length=_MILD),
-    "linear": Kind((_as_it_is,) * 3 + (_drawn,), length=(0.02, 0.11), camera=0),
+    "mild": Kind((_ordinary,) * 3 + _ANY, length=_MILD),
+    "linear": Kind((_ordinary,) * 3 + (_drawn,), length=(0.02, 0.11), camera=0),
     "pattern": Kind((look_alikes.pattern,), lamps=0),
     "print": Kind((_drawn, look_alikes.label), lamps=0),
-    "bare": Kind((_bare, _bare, look_alikes.stars)),
-    "dense": Kind((_pixel_for_pixel,), length=(0.05, 0.15), lamps=0.25),
+    "bare": Kind((_low_detail, _low_detail, look_alikes.stars)),
+    "dense": Kind((_oversampled,), length=(0.05, 0.15), lamps=0.25),
     "crop": Kind(length=(0.08, 0.17), side=(64, 160)),
     "plate": Kind(length=(0.06, 0.11), lamps=0, side=(110, 190)),
     "framed": Kind(length=(0.03, 0.08)),
-    "focus": Kind((_as_it_is,) * 3 + (_drawn,), blur="defocus"),
+    "focus": Kind((_ordinary,) * 3 + (_drawn,), blur="defocus"),
     "sky": Kind((look_alikes.stars,), blur="seeing", lamps=0.3, camera=0.1),
     "roll": Kind(length=(0.04, 0.09), roll=(0.3, 1)),
     "twist": Kind(length=(0.03, 0.07), roll=(2, 12)),
     "sharp": Kind(_ANY, blur="none", lamps=0.25),
     "soft": Kind((look_alikes.soft,) * 5 + (look_alikes.stars,), blur="none", lamps=0),
-    "tiled": Kind((_mellow_pattern,), blur="none", lamps=0),
+    "tiled": Kind((_soft_pattern,), blur="none", lamps=0),
     "part": Kind(blur="part"),
     "subject": Kind(blur="subject", camera=0.6),
     "phone": Kind(length=_MILD, lamps=0.25, camera=1, phone=True),
@@ -104,7 +104,7 @@ KINDS = {
     "mist": Kind((look_alikes.mist,), blur="none", lamps=0, camera=0.3, least_noise=2e-5),
     # No one kernel fits all of a real photo.
     "handheld": Kind(
-        (_at_times_shallow,),
+        (_partly_focused,),
         length=(0.02, 0.08),
         roll=(0.1, 0.8),
         camera=1,
@@ -141,13 +141,11 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     rim, top = size // 2, size // 2 + (side - height) // 2
     light, summed, shaken = (x[:, top : top + height, rim:-rim] for x in (light, summed, shaken))
     noise = log_uniform(rng, kind.least_noise, 0.05 if rng.random() < 0.2 else 0.016)
-    blurred, sharp = (
-        expose(summed, curve, noise, rng, plain=not from_camera, demosaiced=kind.phone),
-        curve.to_values(light),
-    )
+    blurred = expose(summed, curve, noise, rng, plain=not from_camera, demosaiced=kind.phone)
+    sharp = curve.to_values(light)
     if rng.random() < (0.75 if from_camera else 0.08) or kind.phone:
-        processing = random_processing(noise, rng, heavy=kind.phone)
-        blurred, sharp = processing.develop(blurred), processing.sharpen(sharp).clamp(0, 1)
+        blurred, sharpen = processed(blurred, noise, rng, heavy=kind.phone)
+        sharp = sharpen(sharp).clamp(0, 1)
     blurred = quantise(blurred) / 255
     sharp = blurred.lerp(sharp, shaken)
     if name == "framed":
@@ -156,15 +154,12 @@ def everyday_shot(name: str, photos: list[Path], side: int, seed: object, size: 
     return Shot(blurred, sharp, fit_window(kernel, window, window), gamma)
 
 
-class EverydayPhotos(NamedTuple):
+class EverydayPhotos(Shots):
     """Pictures of one size, of the `kinds` in a random order."""
 
-    paths: list[Path]
-    size: int
-    kernel_size: int
-    kinds: tuple[str, ...]
-    length: int = 1000
-    seed: int = 0
+    def __init__(self, paths: list[Path], kinds: tuple[str, ...], *sizes_and_seed: int) -> None:
+        super().__init__(*sizes_and_seed)
+        self.paths, self.kinds = paths, kinds
 
     def shot(self, index: int) -> Shot:
         seed = f"{self.seed}/{index}"

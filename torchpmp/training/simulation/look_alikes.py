@@ -66,8 +66,7 @@ def label(photo: Tensor, rng: random.Random) -> Tensor:
             text = " ".join(word(rng) for _ in range(8))
             pen.text((left, top), text, 255, font(rng, height))
         top += height + rng.uniform(5, 40)
-    canvas = canvas.rotate(rng.choice((0, 0, 90)) + rng.gauss(0, 5), Image.Resampling.BICUBIC)
-    ink = as_tensor(canvas.reduce(2))
+    ink = as_tensor(canvas, rng.choice((0, 0, 90)) + rng.gauss(0, 5), 2)
     paper = (0.6 + 0.4 * _colour(rng)).lerp(photo, rng.choice((0, 0.1)))
     return paper.lerp(0.3 * _colour(rng), ink) * (1 - 0.2 * clouds(side, 3, rng).sigmoid())
 
@@ -84,9 +83,7 @@ def plate(photo: Tensor, height: int, rng: random.Random) -> Tensor:
     text = "".join(rng.choices("ABCDEFGHKLMNPRSTUVWXYZ0123456789  ", k=int(2 * width / height)))
     pen.text((side, side), text, 255, font(rng, height * rng.uniform(1.1, 1.5)), "mm")
     turn = rng.gauss(0, 4)
-    cover, letters = (
-        as_tensor(x.rotate(turn, Image.Resampling.BICUBIC).reduce(2)) for x in (face, ink)
-    )
+    cover, letters = as_tensor(face, turn, 2), as_tensor(ink, turn, 2)
     paper, paint = rng.sample((0.5 + 0.5 * _colour(rng), 0.25 * _colour(rng)), 2)
     if rng.random() < 0.6 and paper.mean() < paint.mean():
         paper, paint = paint, paper
@@ -163,7 +160,7 @@ def screen(height: int, width: int, rng: random.Random) -> Tensor:
         text = " ".join(word(rng) for _ in range(rng.randint(1, 6)))
         pen.text((left, top), text, paint(), font(rng, size))
         top += size * rng.uniform(1.4, 3.5)
-    return torch.cat([as_tensor(band) for band in canvas.split()])
+    return as_tensor(canvas)
 
 
 def _plane(side: int, rng: random.Random, bend: float) -> tuple[Tensor, Tensor]:

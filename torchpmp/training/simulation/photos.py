@@ -3,7 +3,7 @@
 import random
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,18 +16,9 @@ from ...functional._kernels import disc_kernels, identity_like
 from ...functional._photometry import CAMERA_GAMMA
 from ...functional._resampling import soften
 from ...io import find_photos
-from .camera import ToneCurve, expose, quantise, random_processing
+from .camera import ToneCurve, expose, processed, quantise
 from .scenes import clouds, drawn, lamps, log_uniform, painted, photographed
 from .shake import hand_shake
-
-# The probabilities that `torchpmp train` uses.
-CAMERA_MIX: dict[str, Any] = {
-    "noise": (0.0007, 0.04),
-    "gamma": 0.62,
-    "clipping": 0.36,
-    "jpeg": 0.5,
-    "drawn": 0.15,
-}
 
 
 class Pair(NamedTuple):
@@ -48,7 +39,24 @@ class Shot(NamedTuple):
         return Shot(*(part.to(device) for part in self))
 
 
-class ShakenPhotos(Dataset[Pair]):
+class Shots(Dataset[Pair]):
+    """Items of one size, each of which depends only on the seed and its index."""
+
+    def __init__(self, size: int, kernel_size: int, length: int, seed: int) -> None:
+        check_kernel_size(kernel_size)
+        self.size, self.kernel_size, self.length, self.seed = size, kernel_size, length, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: int) -> Pair:
+        return Pair(*self.shot(range(self.length)[index])[:3])
+
+    def shot(self, index: int) -> Shot:
+        raise NotImplementedError
+
+
+class ShakenPhotos(Shots):
     """Random crops of photos, each with a random shake: `(blurred, sharp, kernel)`.
 
     An item depends only on the seed and its index, so any worker or process makes the same one.
@@ -87,28 +95,27 @@ class ShakenPhotos(Dataset[Pair]):
         still: float = 0.0,
         seed: int = 0,
     ) -> None:
-        check_kernel_size(kernel_size)
+        super().__init__(size, kernel_size, length, seed)
         if size < kernel_size:
             raise ValueError(f"size {size} is below kernel_size {kernel_size}: use larger crops")
-        single = isinstance(photos, str | Path)
-        self.paths = find_photos(Path(str(photos))) if single else list(map(Path, photos))  # type: ignore[arg-type]
+        in_folder = isinstance(photos, str | Path)
+        self.paths = sharp_photos(Path(str(photos))) if in_folder else list(map(Path, photos))  # type: ignore[arg-type]
         if not self.paths:
             raise ValueError(f"no photos in {photos}: name a folder that holds sharp photos")
-        self.size, self.kernel_size, self.length, self.seed = size, kernel_size, length, seed
         self.noise, self.clipping, self.jpeg, self.gamma = noise, clipping, jpeg, gamma
         self.drawn, self.roll, self.still = drawn, roll, still
 
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, index: int) -> Pair:
-        return Pair(*self.shot(index)[:3])
-
     def shot(self, index: int) -> Shot:
         """The item, and also its gamma: 1, or 2.2 for a camera's curve."""
-        rng = random.Random(f"{self.seed}/{range(self.length)[index]}")
+        rng = random.Random(f"{self.seed}/{index}")
         curve = ToneCurve.random(rng) if rng.random() < self.gamma else ToneCurve()
-        light = self._light(curve, rng)
+        side = self.size + self.kernel_size - 1
+        if rng.random() < self.drawn:
+            scene = drawn(side, rng)
+        else:
+            scene = photographed(rng.choice(self.paths), side, rng)
+            scene = painted(scene, rng) if rng.random() < 2 * self.drawn else scene
+        light = soften(lit(scene, curve, self.clipping, rng), rng.uniform(0.1, 0.75))
         roll = rng.uniform(0.1, 0.6) * (rng.random() < self.roll)
         field = hand_shake(self.kernel_size, roll, rng)
         kernel, shaken = central_kernel(field[None])[0], torch.ones_like(light[:1])
@@ -123,21 +130,23 @@ class ShakenPhotos(Dataset[Pair]):
         noise = log_uniform(rng, *self.noise)
         blurred = expose(summed, curve, noise, rng)
         if rng.random() < self.jpeg:
-            blurred = random_processing(noise, rng).develop(blurred)
+            blurred = processed(blurred, noise, rng)[0]
         blurred = quantise(blurred) / 255
         gamma = torch.full((1, 1, 1), 1.0 if curve.gamma == 1 else CAMERA_GAMMA)
         return Shot(blurred, blurred.lerp(curve.to_values(light), shaken), kernel, gamma)
 
-    def _light(self, curve: ToneCurve, rng: random.Random) -> Tensor:
-        """The scene in linear light, as the lens shows it."""
-        side = self.size + self.kernel_size - 1
-        if rng.random() < self.drawn:
-            scene = drawn(side, rng)
-        else:
-            scene = photographed(rng.choice(self.paths), side, rng)
-            if rng.random() < 2 * self.drawn:
-                scene = painted(scene, rng)
-        return soften(lit(scene, curve, self.clipping, rng), rng.uniform(0.1, 0.75))
+
+def sharp_photos(folder: Path) -> list[Path]:
+    """All photos in it. Blurred ones would be taken for the truth, so their folders are refused."""
+    photos = find_photos(folder)
+    for path in photos:
+        for name in (folder.name, *path.absolute().parent.relative_to(folder.absolute()).parts):
+            if name.lower() in ("blurred", "blurry", "blur"):
+                raise ValueError(
+                    f"{path}: is in {name}/, so it is not taken for a sharp photo; give a folder "
+                    "of sharp photos, or one with pairs in blurred/ and sharp/"
+                )
+    return photos
 
 
 def lit(scene: Tensor, curve: ToneCurve, clipping: float, rng: random.Random) -> Tensor:

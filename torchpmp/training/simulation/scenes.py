@@ -52,8 +52,7 @@ def drawn(side: int, rng: random.Random) -> Tensor:
     """Lines of text, or now and then flat shapes, in two colours and uneven light."""
     canvas = Image.new("L", (side * 5 // 4,) * 2)
     (_write if rng.random() < 0.75 else _scatter_shapes)(canvas, rng)
-    turn = rng.gauss(0, 6) if rng.random() < 0.7 else 0
-    ink = as_tensor(canvas.rotate(turn, Image.Resampling.BICUBIC))
+    ink = as_tensor(canvas, rng.gauss(0, 6) if rng.random() < 0.7 else 0)
     ink = ink[:, side // 8 : side // 8 + side, side // 8 : side // 8 + side]
     tint = rng.choice((0, 0.05, 0.2, 0.4))
     levels = [rng.uniform(0.55, 1.1), rng.uniform(-0.05, 0.3)]
@@ -76,7 +75,7 @@ def painted(scene: Tensor, rng: random.Random) -> Tensor:
             width, height = (log_uniform(rng, 12, 120) for _ in "xy")
             shape, fill = rng.choice((pen.rectangle, pen.ellipse)), rng.choice((0, 0, 255))
             shape((x, y, x + width, y + height), fill, 255, rng.randint(3, 14))
-        cover = as_tensor(canvas.rotate(rng.gauss(0, 20), Image.Resampling.BICUBIC))
+        cover = as_tensor(canvas, rng.gauss(0, 20))
         pure = colorsys.hsv_to_rgb(rng.random(), rng.uniform(0.6, 1), rng.uniform(0.3, 1))
         scene = scene.lerp(torch.tensor(pure)[:, None, None] * (0.8 + 0.2 * scene), cover)
     return scene
@@ -135,7 +134,7 @@ def _shop_front(side: int, rng: random.Random) -> Tensor:
         pen.rectangle((x, y, x + width, y + height), rng.randint(60, 255))
         if rng.random() < 0.5:
             pen.text((x + 3, y + 3), word(rng), rng.randint(0, 40), font(rng, rng.randint(10, 36)))
-    return as_tensor(canvas.rotate(rng.gauss(0, 15), Image.Resampling.BICUBIC))
+    return as_tensor(canvas, rng.gauss(0, 15))
 
 
 def _as_print(scene: Tensor, rng: random.Random) -> Tensor:
@@ -184,5 +183,7 @@ def _font(name: str, size: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
 
 
-def as_tensor(canvas: Image.Image) -> Tensor:
-    return torch.from_numpy(np.array(canvas))[None] / 255
+def as_tensor(canvas: Image.Image, turn: float = 0, reduction: int = 1) -> Tensor:
+    """(C, H, W) from 0 to 1, turned by some degrees."""
+    pixels = np.array(canvas.rotate(turn, Image.Resampling.BICUBIC).reduce(reduction))
+    return torch.from_numpy(np.atleast_3d(pixels)).permute(2, 0, 1) / 255

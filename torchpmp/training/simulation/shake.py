@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ def shake_kernels(count: int, size: int, *, seed: int = 0) -> Tensor:
     check_kernel_size(size)
     generator = torch.Generator().manual_seed(seed)
     path = _paths(count, size, generator, math.sqrt(0.02))
-    return _traces(path, size, _uniform(generator, 0.3, 0.6, count, 1, 1, 1))[:, None]
+    return _traces(path, size, _uniform(generator, count, 0.3, 0.6, 1, 1, 1))[:, None]
 
 
 def hand_shake(size: int, roll: float, rng: random.Random, least_reach: float = 0.14) -> Tensor:
@@ -56,10 +57,7 @@ def hand_shake(size: int, roll: float, rng: random.Random, least_reach: float = 
 
 def _paths(count: int, size: int, generator: torch.Generator, least_reach: float) -> Tensor:
     """(count, 2, points). A few slow waves; the quicker the higher ones fade, the straighter."""
-
-    def uniform(low: float, high: float, *shape: int) -> Tensor:
-        return _uniform(generator, low, high, count, *shape)
-
+    uniform = partial(_uniform, generator, count)
     harmonics = torch.arange(1.0, _HARMONICS + 1)[:, None]
     amplitudes = torch.randn(count, 2, _HARMONICS, 1, generator=generator)
     amplitudes = amplitudes * harmonics ** -uniform(0.8, 2.0, 1, 1, 1)
@@ -75,9 +73,10 @@ def _traces(paths: Tensor, size: int, spot: Tensor | float, dwell: Tensor | floa
     distances = offsets(size, paths)[:, None] - paths[:, :, None]
     rows, columns = (-0.5 * (distances / spot).square()).clamp_min(-40).softmax(-2).unbind(1)
     kernels = (rows * dwell) @ columns.mT
-    kernels = kernels * (kernels > 1e-4 * kernels.amax((1, 2), keepdim=True))
-    return kernels / kernels.sum((1, 2), keepdim=True)
+    return normalise(kernels * (kernels > 1e-4 * kernels.amax((1, 2), keepdim=True)))
 
 
-def _uniform(generator: torch.Generator, low: float, high: float, *shape: int) -> Tensor:
-    return low + (high - low) * torch.rand(shape, generator=generator)
+def _uniform(
+    generator: torch.Generator, count: int, low: float, high: float, *shape: int
+) -> Tensor:
+    return low + (high - low) * torch.rand(count, *shape, generator=generator)
