@@ -12,6 +12,7 @@ import tifffile
 import torch
 from PIL import Image
 
+from tests.io.test_files import notes_on
 from tests.scenes import photo
 from torchpmp.io import Photo, PhotoError, encode_photo, read_photo
 from torchpmp.io.formats import png as png_format
@@ -48,7 +49,7 @@ def test_a_png_with_a_zeroed_tail_is_refused(read, share):
 
 @pytest.mark.parametrize("side", [40, 15_000])
 def test_a_png_with_too_few_pixels_is_refused(read, side):
-    with pytest.raises(PhotoError, match=f"of its {side}×{side} pixels"):
+    with pytest.raises(PhotoError, match=r"damaged.*Not enough image data"):
         read(png_of(side, side, zlib.compress(bytes(side + 1))))
 
 
@@ -81,7 +82,7 @@ def test_a_tiff_with_a_short_strip_is_refused(read, layout):
     with tifffile.TiffFile(io.BytesIO(data)) as file:
         start = file.pages[0].dataoffsets[1]
     data[start : start + len(short)] = short
-    with pytest.raises(PhotoError, match="end early"):
+    with pytest.raises(PhotoError, match="cut off or damaged"):
         read(data)
 
 
@@ -101,7 +102,7 @@ def test_light_with_no_alpha_gets_a_note(read):
         samples, buffer = np.full((4, 4, 4), 0.5, np.float32), io.BytesIO()
         samples[0, 0] = glow, 0, 0, 0
         tifffile.imwrite(buffer, samples, photometric="rgb", extrasamples=["assocalpha"])
-        return " ".join(read(buffer.getvalue()).notes)
+        return notes_on(read(buffer.getvalue()), "a.tif")
 
     assert "transparent" in notes(0.3)
     assert not notes(0)
@@ -109,17 +110,18 @@ def test_light_with_no_alpha_gets_a_note(read):
 
 def test_values_beyond_a_narrow_range_get_a_note(read):
     def notes(*values):
-        return read(png_of(2, 1, zlib.compress(bytes((0, *values))), b"cICP\1\15\0\0")).notes
+        data = png_of(2, 1, zlib.compress(bytes((0, *values))), b"cICP\1\15\0\0")
+        return notes_on(read(data), "a.png")
 
-    assert "clipped" in notes(16, 250)[0]
+    assert "beyond the narrow range" in notes(16, 250)
     assert not notes(16, 235)
 
 
-@pytest.mark.parametrize(("length", "kept"), [(65_511, True), (65_512, False)])
-def test_a_long_comment_is_kept_or_noted(read, length, kept):
-    commented, notes = Photo(photo(16)[0], metadata=Metadata(comment=b"x" * length)), []
-    again = read(encode_photo(commented, Path("a.jpg"), notes))
-    assert (bool(again.metadata.comment), bool(notes)) == (kept, not kept)
+@pytest.mark.parametrize(("length", "kept"), [(65_504, True), (65_505, False)])
+def test_long_xmp_is_kept_or_noted(read, length, kept):
+    tagged, notes = Photo(photo(16)[0], metadata=Metadata(xmp=b"x" * length)), []
+    again = read(encode_photo(tagged, Path("a.jpg"), notes))
+    assert (bool(again.metadata.xmp), bool(notes)) == (kept, not kept)
 
 
 def test_too_little_memory_is_not_called_damage(tmp_path, monkeypatch):

@@ -2,7 +2,6 @@
 
 import io
 import struct
-from pathlib import Path
 
 import cv2
 import imagecodecs
@@ -14,12 +13,11 @@ import tifffile
 import torch
 from PIL import Image, IptcImagePlugin
 
-from tests.io.test_files import planes, ramp, rewrite, unit
+from tests.io.test_files import notes_on, planes, ramp, rewrite, unit
 from torchpmp.io import (
     Photo,
     PhotoError,
     encode_kernel,
-    encode_photo,
     read_field,
     read_photo,
     toned,
@@ -52,9 +50,7 @@ def exif_block(orientation=6):
 
 
 def notes_of(path, name):
-    notes = []
-    encode_photo(read_photo(path), Path(name), notes)
-    return " ".join(notes)
+    return notes_on(read_photo(path), name)
 
 
 def chunks(path):
@@ -85,9 +81,10 @@ def test_metadata_passes_through_each_format_byte_for_byte(tagged, suffix):
         inner = image.getexif().get_ifd(34665)
         assert image.getexif()[33432].encode("latin-1") == RIGHTS
         assert inner[37500] == block[NOTE_OFFSET : NOTE_OFFSET + len(NOTE)] == NOTE
-        assert image.size == (inner[40962], inner[40963]) == (24, 32)
+        stored = suffix == ".jpg"  # in any other format it is turned upright
+        assert image.size == (inner[40962], inner[40963]) == ((32, 24) if stored else (24, 32))
         assert image.info["xmp"] == XMP
-        assert image.info["dpi"] == pytest.approx((150, 300), abs=0.1)
+        assert image.info["dpi"] == pytest.approx((300, 150) if stored else (150, 300), abs=0.1)
         if suffix in (".jpg", ".tif"):
             assert IptcImagePlugin.getiptcinfo(image) == {(2, 25): b"caf\xe9"}
         else:
@@ -276,6 +273,6 @@ def test_xmp_no_longer_points_at_what_is_gone(tmp_path):
         b'<a hdrgm:Version="1.0" xmp:Rating="5"><Container:Directory><b/></Container:Directory></a>'
     )
     Image.fromarray(ramp(3)).save(tmp_path / "a.jpg", xmp=xmp)
-    assert "gain map" in read_photo(tmp_path / "a.jpg").notes[0]
-    with Image.open(rewrite(tmp_path / "a.jpg", "b.jpg")) as image:
+    assert "gain map" in notes_of(tmp_path / "a.jpg", "b.png")
+    with Image.open(rewrite(tmp_path / "a.jpg", "b.png")) as image:
         assert image.info["xmp"] == b'<a xmp:Rating="5"></a>'

@@ -56,6 +56,11 @@ def rewrite(path, name):
     return output
 
 
+def notes_on(photo, name):
+    encode_photo(photo, Path(name), notes := [])
+    return " ".join(notes)
+
+
 KINDS = [
     *[(suffix, n, np.uint8) for suffix in (".png", ".tif", ".bmp") for n in (1, 3, 4)],
     *[(suffix, n, np.uint16) for suffix in (".png", ".tif") for n in (1, 3, 4)],
@@ -171,7 +176,8 @@ def test_exif_and_profile_are_kept(tmp_path, suffix, deep):
     (tmp_path / "b").write_bytes(encode_photo(photo, Path("b" + suffix)))
     with Image.open(rewrite(tmp_path / "b", "c" + suffix)) as result:
         tags = result.getexif()
-        assert (result.size, tags[271], tags.get(274)) == ((24, 32), "Maker", None)
+        layout = ((32, 24), 6) if suffix == ".jpg" else ((24, 32), None)  # as stored, or upright
+        assert ((result.size, tags.get(274)), tags[271]) == (layout, "Maker")
         assert tags.get_ifd(0x8769)[36867] == "2020:01:02 03:04:05"
         assert tags.get_ifd(0x8825)[1] == "N"
         assert result.info["icc_profile"] == PROFILE

@@ -2,7 +2,7 @@
 
 from .curves import toned
 from .folders import PairFiles, find_pairs, find_photos, holds_pairs, pair_folders, survey
-from .kernels import encode_kernel, read_field, read_kernel, read_mask
+from .kernels import check_field, encode_kernel, read_field, read_kernel, read_mask
 from .photo import FORMATS, STREAM, Damage, Photo, PhotoError, format_for
 from .reading import read_photo
 from .writing import check_writable, encode_photo, to_rgb
@@ -14,6 +14,7 @@ __all__ = [
     "PairFiles",
     "Photo",
     "PhotoError",
+    "check_field",
     "check_writable",
     "encode_kernel",
     "encode_photo",

@@ -35,7 +35,7 @@ def toned(photo: Photo) -> Toned:
         return Toned(to_values(light / peak, CAMERA_GAMMA), CAMERA_GAMMA, back)
     if kept.cicp or kept.has_plain_colour():
         return Toned(photo.pixels, 1.0 if curve == _LINEAR else None)
-    return Toned(photo.pixels, min(max(kept.png_gamma() or 1, 1), 3))
+    return Toned(photo.pixels, min(max(1 / (kept.gamma or 1), 1), 3))
 
 
 def _pq_light(values: Tensor) -> Tensor:

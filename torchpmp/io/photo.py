@@ -1,11 +1,11 @@
 """A photo in memory, and the formats it can come from and go to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from PIL import Image
+import torch
 from torch import Tensor
 
 from .metadata import Metadata
@@ -23,6 +23,8 @@ FORMATS = {
 STREAM = Path("-")  # standard input or output
 MAX_PIXELS = 250_000_000
 HEADER_BYTES = 48
+WITH_WHITE = (np.uint8, np.uint16)  # other types hold measurements, in any range
+_DIMMEST = 0.01
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
 
 
@@ -31,7 +33,7 @@ class PhotoError(ValueError):
 
 
 class Damage(str):
-    """A note on what a file lacks. Unlike one on what is dropped, it holds for a plain copy too."""
+    """A note on what a file lacks, which holds for a plain copy of it too."""
 
 
 class UnknownFormatError(PhotoError):
@@ -47,15 +49,64 @@ class Photo:
     bands: int = 0  # how many of the last channels have no stated meaning
     sample_type: type = np.uint8
     bits: int | None = None  # if fewer than the sample type has
-    peak: float = 1.0  # what 1 stands for in a float file
+    peak: float = 1.0  # what 1 stands for, if the sample type has no white of its own
     format: str = "PNG"
+    lossless: bool = False  # in a format that could have been lossy
+    orientation: int = 1  # of the file's pixels, as in EXIF
     metadata: Metadata = field(default_factory=Metadata)
-    notes: tuple[str, ...] = ()  # what was missing from the file, or could not be kept
+    extras: tuple[str, ...] = ()  # the names of what only a rewrite of its own file keeps
+    lost: tuple[str, ...] = ()  # and of what no new file keeps
+    notes: tuple[str, ...] = ()  # what was missing from the file
     stored: bytes = field(default=b"", repr=False)  # the file, as a pipe can be read only once
+
+    @classmethod
+    def of(
+        cls,
+        samples: np.ndarray,
+        metadata: Metadata,
+        *,
+        cmyk: bool = False,
+        inverted: bool = False,
+        premultiplied: bool = False,
+        **fields: Any,
+    ) -> "Photo":
+        """From a file's (H, W) or (H, W, C) samples, with alpha last."""
+        photo = cls(torch.empty(0), **{"orientation": metadata.orientation(), **fields})
+        samples = turned(np.atleast_3d(samples).transpose(2, 0, 1), photo.orientation)
+        colours = 4 if cmyk else 1 if len(samples) - photo.bands < 3 else 3
+        values = np.array(samples, np.result_type(samples, np.float32), order="C")
+        pixels, alpha = np.split(values, [colours + photo.bands])
+        kind, lost = samples.dtype.type, list(photo.lost)
+        if values.itemsize > 4 and not np.array_equal(np.float32(values), values, equal_nan=True):
+            lost.append("precision beyond 24 bits")
+        white = _white(kind, photo.bits)
+        alpha /= white
+        if premultiplied and len(alpha):
+            if pixels[:colours, alpha[0] <= 0].any():
+                lost.append("colour under transparent pixels")
+            pixels[:colours] /= np.where(alpha > 0, alpha, np.inf)
+        peak = 1.0 if kind in WITH_WHITE else _peak(pixels)
+        pixels /= white if kind in WITH_WHITE else peak
+        if cmyk or inverted:
+            pixels[:colours] = 1 - pixels[:colours]
+        return replace(
+            photo,
+            pixels=torch.from_numpy(pixels).float(),
+            alpha=alpha[0].astype(np.float32) if len(alpha) else None,
+            sample_type=kind,
+            peak=peak,
+            metadata=metadata,
+            extras=photo.extras + ("premultiplied alpha",) * premultiplied,
+            lost=tuple(lost),
+        )
 
     @property
     def colours(self) -> int:
         return len(self.pixels) - self.bands
+
+    @property
+    def depth(self) -> int:
+        return self.bits or 8 * np.dtype(self.sample_type).itemsize
 
     @property
     def mode(self) -> str:
@@ -63,37 +114,56 @@ class Photo:
 
     def samples(self, sample_type: type, bits: int | None = None) -> np.ndarray:
         """(H, W, C) with alpha last. Floats keep their range; integers are clamped."""
-        planes = list(self.pixels.numpy())
+        white, planes = _white(sample_type, bits), list(self.pixels.numpy())
         if self.colours == 4:
             planes[:4] = [1 - plane for plane in planes[:4]]
-        if sample_type is np.float32:
-            planes = [plane * self.peak for plane in planes]
+        scales = [white if sample_type in WITH_WHITE else self.peak] * len(planes)
         if self.alpha is not None:
-            planes.append(self.alpha)
-        if sample_type is not np.float32:
-            white = 2**bits - 1 if bits else np.iinfo(sample_type).max
-            planes = [
-                (np.nan_to_num(x.clip(0, 1)) * white).round().astype(sample_type) for x in planes
-            ]
-        return np.stack(planes, -1)
+            planes, scales = [*planes, self.alpha], [*scales, white]
+        samples = np.empty((*planes[0].shape, len(planes)), sample_type)
+        for index, (plane, scale) in enumerate(zip(planes, scales)):
+            values = plane * np.float64(scale)
+            if samples.dtype.kind != "f":
+                lowest = -white - 1 if samples.dtype.kind == "i" else 0
+                values = np.nan_to_num(values.clip(lowest, np.nextafter(float(white), 0))).round()
+            samples[..., index] = values
+        return samples
 
-    def pillow_image(self) -> Image.Image:
-        _, height, width = self.pixels.shape
-        return Image.frombytes(self.mode, (width, height), self.samples(np.uint8).tobytes())
+    def as_stored(self) -> "Photo":
+        """Turned back to lie as in its file."""
+        back = undoing(self.orientation)
+        pixels = torch.from_numpy(turned(self.pixels.numpy(), back).copy())
+        alpha = None if self.alpha is None else turned(self.alpha, back)
+        return replace(self, pixels=pixels, alpha=alpha)
 
 
-class Decoded(NamedTuple):
-    """What a format's reader gives."""
+def turned(planes: np.ndarray, orientation: int) -> np.ndarray:
+    """(..., H, W) planes as a viewer would show them."""
+    if orientation in (5, 6, 7, 8):
+        planes = planes.swapaxes(-1, -2)
+    if orientation in (2, 3, 6, 7):
+        planes = planes[..., ::-1]
+    return planes[..., ::-1, :] if orientation in (3, 4, 7, 8) else planes
 
-    samples: np.ndarray  # (H, W) or (H, W, C), alpha last
-    metadata: Metadata
-    orientation: int | None = None  # if the metadata's does not apply
-    already_upright: bool = False
-    cmyk: bool = False
-    bands: int = 0
-    bits: int | None = None  # if the samples do not fill their type
-    premultiplied: bool = False
-    narrow_range: bool = False
+
+def undoing(orientation: int) -> int:
+    return {6: 8, 8: 6}.get(orientation, orientation)
+
+
+def _white(sample_type: type, bits: int | None) -> int:
+    if np.issubdtype(sample_type, np.floating):
+        return 1
+    return 2**bits - 1 if bits else np.iinfo(sample_type).max
+
+
+def _peak(values: np.ndarray) -> float:
+    """What becomes white: 1 for values that seem to run from 0 to 1. Hot pixels have no say."""
+    finite = values[np.isfinite(values)]
+    if finite.size == 0:
+        return 1.0
+    usual = float(np.quantile(finite, 0.999, method="higher"))
+    peak = float(finite.max(where=finite <= 4 * abs(usual), initial=usual))
+    return peak if peak > 1 or 0 < peak < _DIMMEST else 1.0
 
 
 def format_for(path: Path, photo: Photo | None = None) -> str:

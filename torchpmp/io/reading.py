@@ -8,14 +8,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
 from PIL import Image, PngImagePlugin
 
 from .folders import RAW_SUFFIXES
 from .formats import CODECS
-from .metadata import upright
-from .photo import HEADER_BYTES, STREAM, Decoded, Photo, PhotoError, UnknownFormatError, sniff
+from .photo import HEADER_BYTES, STREAM, Photo, PhotoError, UnknownFormatError, sniff
 
 _NO_MEMORY = "out of memory while reading it; close other programs, or shrink it"
 
@@ -39,10 +36,8 @@ def read_photo(path: Path) -> Photo:
         raise UnknownFormatError(
             f"{path}: not in a supported format; convert it to {', '.join(CODECS)}"
         )
-    notes: list[str] = []
     try:
-        with _quiet_decoders():
-            return replace(_as_photo(CODECS[kind].decode(data, notes), kind, notes), stored=data)
+        return decoded(data, kind)
     except PhotoError as error:
         raise PhotoError(f"{path}: {error}") from error
     except MemoryError as error:
@@ -54,8 +49,16 @@ def read_photo(path: Path) -> Photo:
         raise PhotoError(f"{path}: {what} ({cause})") from error
 
 
+def decoded(data: bytes, kind: str) -> Photo:
+    with quiet_decoders():
+        photo = CODECS[kind].decode(data)
+    metadata, behind = photo.metadata.portable()
+    extras = (*photo.extras, *behind)
+    return replace(photo, format=kind, metadata=metadata, extras=extras, stored=data)
+
+
 @contextmanager
-def _quiet_decoders() -> Iterator[None]:
+def quiet_decoders() -> Iterator[None]:
     """Our own limits replace Pillow's lower ones, and our one line the decoders' remarks."""
     logs = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
     limit, disabled = Image.MAX_IMAGE_PIXELS, [log.disabled for log in logs]
@@ -71,51 +74,3 @@ def _quiet_decoders() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS, PngImagePlugin.MAX_TEXT_CHUNK = limit, chunk_limit
         for log, was in zip(logs, disabled):
             log.disabled = was
-
-
-def _as_photo(decoded: Decoded, kind: str, notes: list[str]) -> Photo:
-    orientation = decoded.orientation or decoded.metadata.orientation()
-    samples = upright(np.atleast_3d(decoded.samples), 1 if decoded.already_upright else orientation)
-    colours = 4 if decoded.cmyk else 1 if samples.shape[2] - decoded.bands < 3 else 3
-    channels = colours + decoded.bands
-    values = np.array(samples.transpose(2, 0, 1), np.float32, order="C")
-    peak = 1.0
-    if samples.dtype.kind == "u":
-        values /= 2**decoded.bits - 1 if decoded.bits else np.iinfo(samples.dtype).max
-    if decoded.premultiplied and len(values) > channels:
-        if values[:colours, values[channels] <= 0].any():
-            notes.append("the colour of its wholly transparent pixels is dropped")
-        values[:colours] /= np.where(values[channels] > 0, values[channels], np.inf)
-    if decoded.narrow_range:  # ITU-T H.273: black and white are 16 and 235, shifted to the depth
-        step = 256 ** (samples.itemsize - 1) / np.iinfo(samples.dtype).max
-        values[:colours] = (values[:colours] - 16 * step) / (219 * step)
-        if values[:colours].max() > 1 + 1e-6 or values[:colours].min() < -1e-6:
-            notes.append("its values beyond the narrow range's black and white are clipped")
-    if samples.dtype.kind == "u":
-        values.clip(0, 1, out=values)
-    else:
-        peak = _peak(values[:channels])
-        values[:channels] /= peak
-    if decoded.cmyk:
-        values[:4] = 1 - values[:4]
-    metadata = decoded.metadata.for_upright(orientation in (5, 6, 7, 8), notes)
-    return Photo(
-        pixels=torch.from_numpy(values[:channels]),
-        alpha=values[channels] if len(values) > channels else None,
-        bands=decoded.bands,
-        sample_type=samples.dtype.type,
-        bits=decoded.bits,
-        peak=peak,
-        format=kind,
-        metadata=metadata,
-        notes=tuple(notes),
-    )
-
-
-def _peak(values: np.ndarray) -> float:
-    """What becomes white if floats are written as integers. Hot pixels have no say."""
-    finite = values[np.isfinite(values)]
-    if finite.size == 0:
-        return 1.0
-    usual = float(np.quantile(finite, 0.999, method="higher"))
-    return max(float(finite.max(where=finite <= 4 * abs(usual), initial=usual)), 1.0)

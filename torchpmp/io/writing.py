@@ -1,4 +1,4 @@
-"""Encoding a photo with as much of its depth, colour and metadata as the format can hold."""
+"""Encoding a photo. An original is replaced only by a file that holds all that it held."""
 
 import io
 import struct
@@ -10,45 +10,33 @@ import torch
 from PIL import ImageCms
 
 from .formats import CODECS
-from .photo import Photo, PhotoError, format_for
+from .formats.pillow import image_of
+from .metadata import Metadata
+from .photo import WITH_WHITE, Photo, PhotoError, format_for
+from .reading import decoded, quiet_decoders
 
-_NAMES = {
-    "exif": "EXIF",
-    "xmp": "XMP",
-    "iptc": "IPTC",
-    "comment": "comment",
-    "text": "text chunks",
-    "icc_profile": "ICC profile",
-}
+_NAMES = {"exif": "EXIF", "xmp": "XMP", "iptc": "IPTC", "icc_profile": "ICC profile"}
+_CORNER = np.s_[..., :16, :16]
 
 
 def encode_photo(
     photo: Photo, path: Path, notes: list[str] | None = None, in_place: bool = False
 ) -> bytes:
     """The bytes of `photo` in the format that `path` names. What is lost is added to `notes`."""
-    kind, notes = format_for(path, photo), [] if notes is None else notes
+    kind = format_for(path, photo)
     check_writable(photo, path, in_place)
-    if kind == "JPEG":
-        photo = replace(photo, alpha=None)
-    if photo.colours == 4 and kind not in ("JPEG", "TIFF"):
-        photo = to_rgb(photo)
-    grey_alpha = photo.alpha is not None and kind in ("BMP", "AVIF")
-    if photo.colours == 1 and (kind == "WEBP" or grey_alpha):
-        photo = to_rgb(photo)
-    notes += _losses(photo, kind)
-    try:
-        return CODECS[kind].encode(photo, notes)
-    except (ValueError, OSError, RuntimeError, struct.error) as error:
-        raise PhotoError(
-            f"{path}: cannot be written as {kind} ({error}); try PNG or TIFF"
-        ) from error
+    if notes is not None and (lost := _losses(photo, path)):
+        notes.append(f"written as {kind}, it loses its {lost}")
+    return _encoded(photo, path)
 
 
 def check_writable(photo: Photo, path: Path, in_place: bool = False) -> None:
     """Raises if `path` cannot take the photo, or cannot replace its original without a loss."""
     kind = format_for(path, photo)
-    if in_place and (lost := _losses(photo, kind)):
-        raise PhotoError(f"{path}: {lost[0]}, so it is not replaced; give another -o")
+    if in_place and (lost := _losses(photo, path) if kind == photo.format else "format"):
+        raise PhotoError(
+            f"{path}: replacing this {photo.format} would lose its {lost}; give another -o"
+        )
     if photo.bands and kind != "TIFF":
         raise PhotoError(f"{path}: {kind} would lose {photo.bands} of the bands; write TIFF")
     if kind == "JPEG" and photo.alpha is not None and photo.alpha.min() < 1:
@@ -57,13 +45,13 @@ def check_writable(photo: Photo, path: Path, in_place: bool = False) -> None:
 
 def to_rgb(photo: Photo) -> Photo:
     """Grey or CMYK as RGB, without further bands. The old profile no longer applies, so it goes."""
-    photo = replace(photo, pixels=photo.pixels[: photo.colours], bands=0)
+    photo = replace(photo, pixels=photo.pixels[: photo.colours], bands=0, stored=b"")
     if photo.colours == 3:
         return photo
     pixels, profile = photo.pixels.clamp(0, 1), photo.metadata.icc_profile
     rgb = pixels.expand(3, -1, -1) if photo.colours == 1 else pixels[:3] * pixels[3:]
     if profile and photo.colours == 4:
-        inks = replace(photo, alpha=None).pillow_image()
+        inks = image_of(replace(photo, alpha=None))
         try:
             profiles = io.BytesIO(profile), ImageCms.createProfile("sRGB")
             converted = ImageCms.profileToProfile(inks, *profiles, outputMode="RGB")
@@ -73,11 +61,54 @@ def to_rgb(photo: Photo) -> Photo:
     return replace(photo, pixels=rgb, metadata=replace(photo.metadata, icc_profile=None))
 
 
-def _losses(photo: Photo, kind: str) -> list[str]:
-    kept, holds = photo.metadata, CODECS[kind].HOLDS
-    lost = [name for field, name in _NAMES.items() if getattr(kept, field) and field not in holds]
-    if not kept.has_plain_colour() and ("cicp" if kept.cicp else "png_colour") not in holds:
-        lost.append("colour tags")
-    if photo.sample_type is not np.uint8 and "depth" not in holds:
-        lost.append("depth beyond 8 bits")
-    return [f"written as {kind}, it loses its {', '.join(lost)}"] if lost else []
+def _is_rewritten(photo: Photo, kind: str) -> bool:
+    """Whether the new pixels go into a copy of the old file, and not into a new one."""
+    return bool(photo.stored) and kind == photo.format and hasattr(CODECS[kind], "rewrite")
+
+
+def _encoded(photo: Photo, path: Path) -> bytes:
+    kind = format_for(path, photo)
+    try:
+        if _is_rewritten(photo, kind):
+            with quiet_decoders():
+                return CODECS[kind].rewrite(photo.as_stored())
+        return CODECS[kind].encode(_converted(photo, kind))
+    except (ValueError, OSError, RuntimeError, struct.error) as error:
+        raise PhotoError(
+            f"{path}: cannot be written as {kind} ({error}); try PNG or TIFF"
+        ) from error
+
+
+def _converted(photo: Photo, kind: str) -> Photo:
+    """With only such channels as the format has."""
+    if kind == "JPEG":
+        photo = replace(photo, alpha=None)
+    no_grey = kind == "WEBP" or (photo.alpha is not None and kind in ("BMP", "AVIF"))
+    if (photo.colours == 1 and no_grey) or (photo.colours == 4 and kind not in ("JPEG", "TIFF")):
+        return to_rgb(photo)
+    return photo
+
+
+def _losses(photo: Photo, path: Path) -> str:
+    """What the new file would lack. To see what a format holds, a corner is read back from it."""
+    kind = format_for(path, photo)
+    lost, alpha = list(photo.lost), None if photo.alpha is None else photo.alpha[_CORNER]
+    corner = replace(photo, pixels=photo.pixels[_CORNER], alpha=alpha, stored=b"")
+    if _is_rewritten(photo, kind):
+        corner = replace(corner, metadata=Metadata())
+    else:
+        lost += photo.extras
+    back = decoded(_encoded(corner, path), kind)
+    given, kept = _converted(corner, kind).metadata, back.metadata
+    lost += [name for key, name in _NAMES.items() if getattr(given, key) and not getattr(kept, key)]
+    clamped = back.sample_type in WITH_WHITE and photo.sample_type not in WITH_WHITE
+    plain = given.has_plain_colour() and not (given.cicp and kind == photo.format)
+    checks = {
+        "resolution": not given.dpi or np.allclose(kept.dpi or 0, given.dpi, rtol=0.02),
+        "colour tags": plain or (given.cicp, given.gamma) == (kept.cicp, kept.gamma),
+        f"depth beyond {back.depth} bits": back.depth >= photo.depth,
+        f"scale (white is {photo.peak:.4g})": not clamped or photo.peak == 1,
+        "negative values": not (clamped and (photo.pixels < 0).any()),
+        "lossless coding": not photo.lossless or back.lossless or kind in ("PNG", "TIFF", "BMP"),
+    }
+    return ", ".join(dict.fromkeys(lost + [name for name, held in checks.items() if not held]))

@@ -1,4 +1,4 @@
-"""One file a format. Each has `decode`, `encode`, and the set of what it `HOLDS`."""
+"""One file a format. Each has `decode` and `encode`; some can `rewrite` the pixels of a file."""
 
 from types import ModuleType
 

@@ -18,6 +18,7 @@ class Header(NamedTuple):
     comes_linear: bool = False  # a lossy stream with a profile is decoded to linear sRGB
     premultiplied: bool = False
     depth_place: int = 0
+    lossy: bool = True
 
 
 class _Bits:
@@ -67,11 +68,10 @@ def read_header(stream: bytes) -> Header:
             raise PhotoError("JPEG XL with a preview or frames is not supported; convert it")
     depth_place, depth = bits.place, bits.depth()
     bits.read()
-    premultiplied, lossy = _extra_channels(bits), bits.read()
+    premultiplied, lossy = _extra_channels(bits), bool(bits.read())
     cicp, place, has_profile = _colour(bits)
-    return Header(
-        *size, depth, cicp, place, bool(lossy and has_profile), premultiplied, depth_place
-    )
+    linear = lossy and has_profile
+    return Header(*size, depth, cicp, place, linear, premultiplied, depth_place, lossy)
 
 
 def _extra_channels(bits: _Bits) -> bool:

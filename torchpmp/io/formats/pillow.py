@@ -36,6 +36,7 @@ def metadata_of(info: dict[Any, Any]) -> Metadata:
         exif=(info.get("exif") or b"").removeprefix(b"Exif\0\0") or None,
         xmp=xmp.encode() if isinstance(xmp, str) else xmp or None,
         icc_profile=info.get("icc_profile") or None,
+        gamma=info.get("gamma"),
         dpi=(float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
     )
 
@@ -49,7 +50,12 @@ def keywords(metadata: Metadata, exif: bytes | None) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
+def image_of(photo: Photo) -> Image.Image:
+    _, height, width = photo.pixels.shape
+    return Image.frombytes(photo.mode, (width, height), photo.samples(np.uint8).tobytes())
+
+
 def saved(photo: Photo, kind: str, **options: Any) -> bytes:
     buffer = io.BytesIO()
-    photo.pillow_image().save(buffer, kind, **options)
+    image_of(photo).save(buffer, kind, **options)
     return buffer.getvalue()

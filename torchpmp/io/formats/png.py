@@ -2,59 +2,39 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
 from dataclasses import replace
 
 import imagecodecs
 import numpy as np
 
-from ..photo import Decoded, Photo
+from ..photo import Photo
 from . import pillow
+from .parts import Part, Role, inventory, name_of, trailer, transplant
 
-HOLDS = {"exif", "xmp", "text", "icc_profile", "cicp", "png_colour", "dpi", "depth"}
-_AFTER_HEADER = 33
-_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # in a pixel, by colour type
-# The first column and row of each interlaced pass, and its steps across and down
-_PASSES = (
-    (0, 0, 8, 8),
-    (4, 0, 8, 8),
-    (0, 4, 4, 8),
-    (2, 0, 4, 4),
-    (0, 2, 2, 4),
-    (1, 0, 2, 2),
-    (0, 1, 1, 2),
-)
-_PIECE = 2**14  # inflates to at most 17 MB
+_AFTER_HEADER, _PALETTE = 33, 3
 _XMP = b"iTXtXML:com.adobe.xmp\0"
+_PIXELS = (b"IDAT", b"tRNS", b"iDOT")  # the last is Apple's index into the first
+_METADATA = (b"IEND", b"eXIf", b"iCCP", b"cICP", b"gAMA", b"sRGB", b"pHYs", _XMP)
+# These are marked as unsafe to copy, but hold for any pixels, or for any of the same type.
+_ALWAYS_VALID = (b"cHRM", b"mDCV", b"cLLI", b"tIME", b"sPLT", b"sCAL", b"sTER")
+_VALID_FOR_TYPE = (b"PLTE", b"bKGD", b"sBIT", b"pCAL")
 
 
-def decode(data: bytes, notes: list[str]) -> Decoded:
-    image = pillow.opened(data)
-    _check_pixels(data)
-    image.load()
-    depth, grey = data[24], data[25] == 0
-    # Pillow drops the low byte of deep colour, and misses the transparent grey of shallow files.
-    by_libpng = depth == 16 or (grey and depth < 8 and "transparency" in image.info)
-    samples = imagecodecs.png_decode(data) if by_libpng else pillow.samples_of(image)
-
-    chunks = [chunk for chunk, _ in _chunks(data) if chunk[:4] != b"IDAT"]
-    text = [c for c in chunks if c[:4] in (b"tEXt", b"zTXt", b"iTXt") and not c.startswith(_XMP)]
-    metadata = replace(
-        pillow.metadata_of(image.info),
-        text=tuple(text),
-        cicp=next(((c[4], c[5]) for c in chunks if c[:4] == b"cICP"), None),
-        png_colour=tuple(c for c in chunks if c[:4] in (b"gAMA", b"cHRM", b"sRGB")),
-    )
+def decode(data: bytes) -> Photo:
+    image, parts = pillow.opened(data), _parts(data)
+    samples = imagecodecs.png_decode(data)  # which checks their amount and their checksums
+    image.load()  # for the chunks that follow the pixels
+    colour = next((part.data[8:12] for part in parts if part.data[4:8] == b"cICP"), None)
+    metadata = pillow.metadata_of(image.info)
+    metadata = replace(metadata, cicp=(colour[0], colour[1]) if colour else None)
     if "Raw profile type exif" in image.info and not metadata.exif:  # ImageMagick's way
         block = bytes.fromhex("".join(image.info["Raw profile type exif"].split("\n")[3:]))
-        others = tuple(chunk for chunk in text if b"Raw profile type exif" not in chunk[:26])
-        metadata = replace(metadata, exif=block.removeprefix(b"Exif\0\0"), text=others)
-    return Decoded(
-        samples, metadata, narrow_range=any(c[:4] == b"cICP" and not c[7] for c in chunks)
-    )
+        metadata = replace(metadata, exif=block.removeprefix(b"Exif\0\0"))
+    photo = Photo.of(samples, metadata, **inventory(parts))
+    return _stretched(photo) if colour and not colour[3] else photo
 
 
-def encode(photo: Photo, notes: list[str]) -> bytes:
+def encode(photo: Photo) -> bytes:
     kept = photo.metadata
     stated = kept.cicp and 2 not in kept.cicp  # 2 leaves it to the profile
     density = [round(value / 0.0254) for value in kept.dpi or ()]
@@ -63,46 +43,56 @@ def encode(photo: Photo, notes: list[str]) -> bytes:
     chunks = [
         stated and kept.cicp and b"cICP" + bytes((*kept.cicp, 0, 1)),
         kept.icc_profile and b"iCCPICC\0\0" + zlib.compress(kept.icc_profile),
-        *kept.png_colour,
         fits and struct.pack(">4sIIB", b"pHYs", *density, 1),
         tags and b"eXIf" + tags,
         kept.xmp and _XMP + bytes(4) + kept.xmp,
-        *kept.text,
     ]
-    framed = [
-        struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks if c
-    ]
-    if photo.sample_type is np.uint8:
-        data = pillow.saved(photo, "PNG")
-    else:
-        data = bytes(imagecodecs.png_encode(photo.samples(np.uint16)))
-    return data[:_AFTER_HEADER] + b"".join(framed) + data[_AFTER_HEADER:]
+    data = bytes(imagecodecs.png_encode(photo.samples(np.uint16 if photo.depth > 8 else np.uint8)))
+    framed = b"".join(_framed(chunk) for chunk in chunks if chunk)
+    return data[:_AFTER_HEADER] + framed + data[_AFTER_HEADER:]
 
 
-def _check_pixels(data: bytes) -> None:
-    """Pillow checks neither their amount nor their checksums, and leaves what is missing black."""
-    width, height, depth, colour, interlaced = struct.unpack_from(">IIBB2xB", data, 16)
-    expected = 0
-    for left, top, across, down in _PASSES if interlaced else [(0, 0, 1, 1)]:
-        row_bits = len(range(left, width, across)) * depth * _SAMPLES[colour]
-        expected += len(range(top, height, down)) * (1 + (row_bits + 7) // 8) * (row_bits > 0)
-    chunks = [(chunk, crc) for chunk, crc in _chunks(data) if chunk[:4] == b"IDAT"]
-    stream, inflater, found = b"".join(chunk[4:] for chunk, _ in chunks), zlib.decompressobj(), 0
-    for start in range(0, len(stream), _PIECE):
-        found += len(inflater.decompress(stream[start : start + _PIECE]))
-        if found > expected or inflater.eof:
+def rewrite(photo: Photo) -> bytes:
+    new, old = encode(photo), _parts(photo.stored)
+    for index, part in enumerate(old):
+        if part.data[4:8] == b"cICP":  # a narrow range has been stretched
+            old[index] = part._replace(data=_framed(part.data[4:11] + b"\1"))
+    if not any(part.data[4:8] == b"IEND" for part in old):
+        old.insert(-1, Part("end", _framed(b"IEND"), Role.METADATA))
+    return new[:_AFTER_HEADER] + transplant(old, _parts(new))
+
+
+def _stretched(photo: Photo) -> Photo:
+    """From the narrow range of ITU-T H.273, which is 16 to 235, shifted to the depth."""
+    step = 2 ** (photo.depth - 8) / (2**photo.depth - 1)
+    pixels = (photo.pixels - 16 * step) / (219 * step)
+    clipped = bool(pixels.max() > 1 + 1e-6 or pixels.min() < -1e-6)
+    lost = photo.lost + ("values beyond the narrow range",) * clipped
+    return replace(photo, pixels=pixels.clamp(0, 1), lost=lost)
+
+
+def _framed(chunk: bytes) -> bytes:
+    return struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+
+
+def _parts(data: bytes) -> list[Part]:
+    chunks, place = list[bytes](), _AFTER_HEADER
+    while (end := place + 12 + int.from_bytes(data[place : place + 4])) <= len(data):
+        chunks.append(data[place:end])
+        place = end
+        if chunks[-1][4:8] == b"IEND":
             break
-    if found < expected:
-        raise EOFError(f"it holds {100 * found // expected}% of its {width}×{height} pixels")
-    # Some programs get one of the two checksums wrong, so either will do.
-    if not inflater.eof and any(zlib.crc32(chunk) != crc for chunk, crc in chunks):
-        raise ValueError("the checksum of its pixels is wrong")
+    depth, palette = data[24], data[25] == _PALETTE
+    same_type = depth >= 8 and not palette and all(chunk[4:8] != b"tRNS" for chunk in chunks)
 
+    def part(chunk: bytes) -> Part:
+        kind = chunk[4:8]
+        valid = kind[3:].islower() or kind in _ALWAYS_VALID + _VALID_FOR_TYPE * same_type
+        role = (
+            Role.METADATA if chunk.startswith(_METADATA, 4) else Role.EXTRA if valid else Role.TIED
+        )
+        if kind in _PIXELS or (palette and kind == b"PLTE"):
+            role = Role.PIXELS
+        return Part("C2PA credentials" if kind == b"caBX" else name_of(kind, "chunk"), chunk, role)
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, int]]:
-    """Each with its type, and its stored checksum."""
-    place = _AFTER_HEADER
-    while place + 12 <= len(data) and data[place + 4 : place + 8] != b"IEND":
-        end = place + 8 + int.from_bytes(data[place : place + 4])
-        yield data[place + 4 : end], int.from_bytes(data[end : end + 4])
-        place = end + 4
+    return [*map(part, chunks), trailer(data[place:])]

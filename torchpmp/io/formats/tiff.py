@@ -1,151 +1,233 @@
-"""TIFF, of any depth and with any number of bands."""
+"""TIFF, of any depth and with any number of bands.
+
+Pillow cannot write deep colour, and tifffile cannot write EXIF. But an EXIF block is itself a TIFF,
+so the pixels are added to one; or to the old file, in which nothing then moves.
+"""
 
 import io
+import math
 import zlib
-from itertools import cycle, product
+from collections.abc import Sequence
+from dataclasses import replace
 
+import imagecodecs
 import numpy as np
-import tifffile
+import torch
 from PIL.ExifTags import Base
-from tifffile import EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffPages
 
 from .. import exif
 from ..metadata import Metadata
-from ..photo import Damage, Decoded, Photo, PhotoError, check_header
+from ..photo import Damage, Photo, PhotoError, check_header, turned, undoing
 from . import pillow
 
-HOLDS = {"exif", "xmp", "iptc", "icc_profile", "dpi", "depth"}
-_OLD_JPEG, _JPEG = 6, 7
+_BLOBS = {"xmp": Base.XMLPacket, "iptc": Base.IPTCNAA, "icc_profile": Base.InterColorProfile}
+# The tags that say how the old pixels were stored
+_CODING = {256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317}
+_CODING |= {322, 323, 324, 325, 338, 339, 347, 529, 530, 531, 532, 32997, 32998, 50674}
+_TIED = {37724: "Photoshop layers", 52545: "C2PA credentials"}
+_PHOTOMETRIC = {1: PHOTOMETRIC.MINISBLACK, 3: PHOTOMETRIC.RGB, 4: PHOTOMETRIC.SEPARATED}
 _BYTE_STREAMS = {1, 5, 8, 32773, 32946, 34925, 50000}  # none, LZW, deflate, PackBits, LZMA, zstd
+_RAW_MARKS = (b"CR\2", b"IIII")  # Canon's and Phase One's, after the header
+_STRIP_BYTES = 2**18
 
 
-def decode(data: bytes, notes: list[str]) -> Decoded:
-    with tifffile.TiffFile(io.BytesIO(data)) as file:
-        page = _only_page(file)
-        colours = {0: 1, 1: 1, 2: 3, 5: 4}.get(page.photometric)
-        colours = 3 if (page.photometric, page.compression) == (6, _JPEG) else colours
-        orientation = int(page.tags.valueof(Base.Orientation.value) or 1)
-        if colours is None or page.bitspersample < 8 or page.compression == _OLD_JPEG:
-            image = pillow.opened(data)  # palette, bilevel, Lab and YCbCr; it turns them
-            decoded = Decoded(pillow.samples_of(image), Metadata(), orientation, True)
-        else:
-            _check_segments(page, data, notes)
-            decoded = _samples(page, colours)._replace(orientation=orientation)
+def decode(data: bytes) -> Photo:
+    with TiffFile(io.BytesIO(data), is_ome=False) as file:
+        page, others = _pages(file, data)
+        block, tied = exif.Block(data, page.offset), _tied(page, others)
         # Such a description tells readers how the samples are laid out.
-        structural = file.is_ome or file.is_shaped or file.is_imagej
-        changed = orientation > 4 or page.axes[0] == "S" or decoded.samples.dtype != page.dtype
-        outdated = [Base.ImageDescription] if structural and changed else []
-        if outdated and not file.is_shaped:
-            notes.append("its description is dropped, as it tells of another layout")
-        lab = page.photometric in (8, 9, 10)
-        start = page.offset
-
-    block = exif.Block(data)
-    block.first = block.directory(start)
-    xmp, iptc, profile = (
-        block.first[tag].value if tag in block.first else None
-        for tag in (Base.XMLPacket, Base.IPTCNAA, Base.InterColorProfile)
-    )
-    tags = exif.block_of_tiff(block, outdated, notes) or None
-    metadata = Metadata(tags, xmp, iptc, icc_profile=None if lab else profile)
-    return decoded._replace(metadata=metadata)
+        outdated = {Base.ImageDescription} if _describes_layout(page) else set()
+        tags, extras = exif.block_of_tiff(block, exif.DESCRIPTIVE - outdated)
+        extras += ["description"] * (page.is_ome or page.is_imagej) + ["other pages"] * len(others)
+        known = {*_CODING, *exif.DESCRIPTIVE, *exif.GROUPS, *_BLOBS.values(), *tied}
+        extras += [f"tag {entry.tag}" for entry in block.first if entry.tag not in known]
+        blobs = [block.value(block.find(tag)) * (tag not in tied) for tag in _BLOBS.values()]
+        metadata = Metadata(tags, blobs[0] or None, blobs[1] or None, blobs[2] or None)
+        photo = _photo(page, data, metadata)
+    return replace(photo, extras=(*photo.extras, *extras), lost=(*photo.lost, *tied.values()))
 
 
-def encode(photo: Photo, notes: list[str]) -> bytes:
-    """An EXIF block is itself a TIFF, so the pixels are added to it as one deflated strip.
-
-    Pillow cannot write deep colour, and tifffile cannot write EXIF.
-    """
+def encode(photo: Photo) -> bytes:
     kept = photo.metadata
     block = exif.Block(kept.exif_with_dpi() or exif.EMPTY)
-    samples = photo.samples(photo.sample_type)
-    height, width, count = samples.shape
-    strip = zlib.compress(samples.astype(block.order + samples.dtype.char).tobytes(), 1)
-    extras = [0] * photo.bands + [2] * (photo.alpha is not None)
-    shorts = {
-        Base.BitsPerSample: [8 * samples.itemsize] * count,
-        Base.SampleFormat: [3 if samples.dtype.kind == "f" else 1] * count,
-        Base.SamplesPerPixel: [count],
-        Base.PhotometricInterpretation: [{1: 1, 3: 2, 4: 5}[photo.colours]],
-        Base.Compression: [8],
-        Base.ExtraSamples: extras,
-    }
-    longs = {
-        Base.ImageWidth: width,
-        Base.ImageLength: height,
-        Base.RowsPerStrip: height,
-        Base.StripOffsets: len(block.data),
-        Base.StripByteCounts: len(strip),
-    }
-    blobs = {
-        Base.XMLPacket: (exif.BYTE, kept.xmp),
-        Base.IPTCNAA: (exif.UNDEFINED, kept.iptc),
-        Base.InterColorProfile: (exif.UNDEFINED, kept.icc_profile),
-    }
-    tags = block.descriptive()
-    tags |= {tag: block.entry(exif.SHORT, *values) for tag, values in shorts.items() if values}
-    tags |= {tag: block.entry(exif.LONG, value) for tag, value in longs.items()}
-    tags |= {tag: exif.Entry(kind, value) for tag, (kind, value) in blobs.items() if value}
-    block.data += strip
-    return block.with_first(tags)
+    entries = [entry for entry in block.first if entry.tag in exif.DESCRIPTIVE | exif.GROUPS]
+    for name, tag in _BLOBS.items():
+        if value := getattr(kept, name):
+            entries.append(block.entry(tag, exif.BYTE if name == "xmp" else exif.UNDEFINED, value))
+    return block.with_first(entries + _add_pixels(block, photo))
 
 
-def _only_page(file: tifffile.TiffFile) -> tifffile.TiffPage:
-    pages = [page.aspage() for page in file.pages]
-    full = [page for page in pages if not page.is_reduced and not page.is_mask] or pages
-    if not full:
+def rewrite(photo: Photo) -> bytes:
+    with TiffFile(io.BytesIO(photo.stored), is_ome=False) as file:
+        page, others = _pages(file, photo.stored)
+        block, tied = exif.Block(photo.stored, page.offset), _tied(page, others)
+        entries = [entry for entry in block.first if entry.tag not in {*_CODING, *tied}]
+        gone = [page, *others] if Base.SubIFDs in tied else [page]
+        spans = [span for each in gone for span in zip(each.dataoffsets, each.databytecounts)]
+        spans += [(tag.valueoffset, tag.valuebytecount) for tag in page.tags if tag.code in _TIED]
+        used = [page.offset, *(tag.valueoffset for tag in page.tags if tag.code not in _TIED)]
+        # Some programs state too many bytes for a strip, which then seems to cover their tags.
+        spans = [
+            (a, size) for a, size in spans if size and not any(a <= b < a + size for b in used)
+        ]
+        entries += _add_pixels(block, photo, page if _colours(page) else None, sorted(spans))
+    return block.with_first(entries, 0 if Base.SubIFDs in tied else block.next)
+
+
+def _pages(file: TiffFile, data: bytes) -> tuple[TiffPage, list[TiffPage]]:
+    """The picture; and its previews and masks."""
+    top = [page.aspage() for page in file.pages]
+    below = [each.aspage() for page in top if page.subifds for each in TiffPages(page)]
+    if not top:
         raise EOFError("no image is in it")
-    page = full[0]
-    stacked = (file.imagej_metadata or {}).get("images", 1) * page.imagedepth
-    check_header(page.imagewidth, page.imagelength, max(len(full), stacked))
-    if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > file.filehandle.size:
-        raise EOFError("its pixels end early")
-    if page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW):
+    full = [page for page in top + below if not page.is_reduced and not page.is_mask] or top
+    page, raw = full[0], (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+    marked = top[0].is_dng or data.startswith(_RAW_MARKS, 8)
+    if marked or page not in top or any(each.photometric in raw for each in top + below):
         raise PhotoError("camera raw is not supported; develop it first")
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+    check_header(page.imagewidth, page.imagelength, max(len(full), page.imagedepth))
+    # A stack may have tags for its first plane only.
+    check_header(1, 1, file.series[0].size // page.size if len(top) == 1 else 1)
+    if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > len(data):
+        raise EOFError("its pixels end early")
+    if page.compression not in TIFF.DECOMPRESSORS:
         raise PhotoError(f"its compression ({int(page.compression)}) is not supported; convert it")
     if page.dtype is None or page.dtype.kind == "c":
         raise PhotoError("its kind of sample is not supported; save it as integers or floats")
-    return page
+    return page, [each for each in top + below if each is not page]
 
 
-def _check_segments(page: tifffile.TiffPage, data: bytes, notes: list[str]) -> None:
-    """Some versions of tifffile fill a strip or tile that ends early with black."""
-    if empty := page.databytecounts.count(0):
-        notes.append(Damage(f"{empty} of its strips or tiles hold no data, and are read as black"))
-    if page.compression not in _BYTE_STREAMS or page.fillorder != 1:
-        return
-    rows, columns = page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
-    corners = product(range(0, page.imagelength, rows), range(0, page.imagewidth, columns))
-    bits = page.bitspersample * (page.samplesperpixel if page.planarconfig == 1 else 1)
-    decompress = tifffile.TIFF.DECOMPRESSORS[page.compression]
-    for (top, left), start, size in zip(cycle(corners), page.dataoffsets, page.databytecounts):
-        pixels = min(rows, page.imagelength - top) * min(columns, page.imagewidth - left)
-        stored = size and len(decompress(data[start : start + size]))
-        # Some programs state too few bytes for a single plain strip, which tifffile reads whole.
-        if size and 8 * stored < bits * pixels and not page.is_contiguous:
-            raise EOFError(f"its pixels end early after row {top}")
+def _colours(page: TiffPage) -> int | None:
+    """None for palette, bilevel, Lab and YCbCr samples, which Pillow turns into grey or RGB."""
+    if page.bitspersample == 1 or page.compression == COMPRESSION.OJPEG:
+        return None
+    if (page.photometric, page.compression) == (PHOTOMETRIC.YCBCR, COMPRESSION.JPEG):
+        return 3
+    return {0: 1, 1: 1, 2: 3, 5: 4}.get(page.photometric)
 
 
-def _samples(page: tifffile.TiffPage, colours: int) -> Decoded:
-    """As 8 or 16 bits or floats, with black at zero and alpha last."""
+def _describes_layout(page: TiffPage) -> bool:
+    return page.is_ome or page.is_shaped or page.is_imagej
+
+
+def _tied(page: TiffPage, others: list[TiffPage]) -> dict[int, str]:
+    """The tags that would be untrue of new pixels, with names for what goes with them."""
+    tied = {tag: name for tag, name in _TIED.items() if tag in page.tags}
+    reduced = [each for each in others if each.is_reduced]
+    if page.index or len(reduced) > 1 or any(each.is_tiled for each in reduced):  # as in a pyramid
+        tied[Base.SubIFDs] = "other pages"
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        tied[Base.ColorMap] = "palette"
+    if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB):
+        tied[Base.InterColorProfile] = "Lab colours"
+    if not _colours(page) and _describes_layout(page):
+        tied[Base.ImageDescription] = "description"
+    return tied
+
+
+def _channels(page: TiffPage, colours: int) -> tuple[list[int], int | None]:
+    """The order of its samples that puts alpha last, and the kind of that alpha."""
+    extras, order = list(page.extrasamples), list(range(page.samplesperpixel))
+    if not extras and (colours, len(order)) == (3, 4):  # OpenCV does not declare its alpha
+        extras = [EXTRASAMPLE.UNASSALPHA]
+    alpha = next((kind for kind in extras if kind), None)
+    if alpha:
+        order.append(order.pop(colours + extras.index(alpha)))
+    return order, alpha
+
+
+def _photo(page: TiffPage, data: bytes, metadata: Metadata) -> Photo:
+    if not (colours := _colours(page)):
+        image = pillow.opened(data)
+        orientation = image.getexif().get(Base.Orientation, 1)  # which Pillow applies
+        planes = turned(
+            np.atleast_3d(pillow.samples_of(image)).transpose(2, 0, 1), undoing(orientation)
+        )
+        return Photo.of(planes.transpose(1, 2, 0), metadata, orientation=orientation)
+    empty = page.databytecounts.count(0)
+    if page.compression in _BYTE_STREAMS and not (empty or page.is_contiguous):
+        # libtiff refuses a strip that ends early, which some versions of tifffile fill with black.
+        imagecodecs.tiff_decode(data, page.index)
     samples = page.asarray()
     samples = np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples)
-    if samples.dtype.kind != "u" or samples.itemsize > 2:
-        samples = samples.astype(np.float32)
-    white = 1 if samples.dtype.kind == "f" else 2**page.bitspersample - 1
-    if page.photometric == PHOTOMETRIC.MINISWHITE:
-        samples[..., 0] = white - samples[..., 0]
-
-    extras = list(page.extrasamples)
-    if not extras and (colours, samples.shape[2]) == (3, 4):  # OpenCV does not declare its alpha
-        extras = [EXTRASAMPLE.UNASSALPHA]
-    alphas = [colours + index for index, kind in enumerate(extras) if kind][:1]
-    for alpha in alphas:
-        samples = samples[..., [*(c for c in range(samples.shape[2]) if c != alpha), alpha]]
-    bands = samples.shape[2] - colours - len(alphas)
-    bits = page.bitspersample if white != 1 and page.bitspersample % 8 else None
-    multiplied = any(extras[alpha - colours] == EXTRASAMPLE.ASSOCALPHA for alpha in alphas)
-    return Decoded(
-        samples, Metadata(), cmyk=colours == 4, bands=bands, bits=bits, premultiplied=multiplied
+    order, alpha = _channels(page, colours)
+    damage = Damage(f"{empty} of its strips or tiles hold no data, and are read as black")
+    packed = samples.dtype.kind == "u" and page.bitspersample != 8 * samples.itemsize
+    return Photo.of(
+        samples[..., order],
+        metadata,
+        orientation=int(page.tags.valueof(Base.Orientation.value) or 1),
+        cmyk=colours == 4,
+        inverted=page.photometric == PHOTOMETRIC.MINISWHITE,
+        premultiplied=alpha == EXTRASAMPLE.ASSOCALPHA,
+        bands=len(order) - colours - bool(alpha),
+        bits=page.bitspersample if packed else None,
+        notes=(damage,) if empty else (),
     )
+
+
+def _add_pixels(
+    block: exif.Block,
+    photo: Photo,
+    like: TiffPage | None = None,
+    free: Sequence[tuple[int, int]] = (),
+) -> list[exif.Entry]:
+    """Adds the samples, laid out `like` those of an old page, and gives their tags."""
+    photometric, pixels = _PHOTOMETRIC[photo.colours], photo.pixels.clone()
+    extras = [0] * photo.bands + [EXTRASAMPLE.UNASSALPHA] * (photo.alpha is not None)
+    order, bits = list(range(photo.colours + len(extras))), None
+    if like:
+        (order, alpha), bits = _channels(like, photo.colours), photo.bits
+        extras, colour = list(like.extrasamples) or extras, pixels[: photo.colours]
+        if alpha == EXTRASAMPLE.ASSOCALPHA:  # which is multiplied into the ink, if it is ink
+            zero = float(photo.colours == 4 or like.photometric == PHOTOMETRIC.MINISWHITE)
+            colour[:] = zero + (colour - zero) * torch.tensor(np.array(photo.alpha))
+        if like.photometric == PHOTOMETRIC.MINISWHITE:
+            photometric, colour[:] = PHOTOMETRIC.MINISWHITE, 1 - colour
+    samples = replace(photo, pixels=pixels).samples(photo.sample_type, bits)[..., np.argsort(order)]
+    height, width, count = samples.shape
+    planar, plain = bool(like and like.axes[0] == "S"), bool(like and like.compression == 1)
+    rows = height if plain else max(_STRIP_BYTES // samples[0].nbytes, 1)
+    strips = []
+    for plane in np.moveaxis(samples, -1, 0) if planar else [samples]:
+        for strip in np.split(plane, range(rows, height, rows)):
+            if bits:
+                coded = imagecodecs.packints_encode(strip.copy(), bits, runlen=strip[0].size)
+            else:
+                coded = strip.astype(strip.dtype.newbyteorder(block.order)).tobytes()
+            strips.append(bytes(coded) if plain else zlib.compress(coded, 1))
+    shorts = {
+        Base.BitsPerSample: [bits or 8 * samples.itemsize] * count,
+        Base.SampleFormat: [" uif".index(samples.dtype.kind)] * count,
+        Base.SamplesPerPixel: [count],
+        Base.PhotometricInterpretation: [photometric],
+        Base.PlanarConfiguration: [2 if planar else 1],
+        Base.Compression: [COMPRESSION.NONE if plain else COMPRESSION.ADOBE_DEFLATE],
+        Base.ExtraSamples: extras,
+    }
+    longs = {
+        Base.ImageWidth: [width],
+        Base.ImageLength: [height],
+        Base.RowsPerStrip: [rows],
+        Base.StripOffsets: _stored(block.data, strips, free),
+        Base.StripByteCounts: list(map(len, strips)),
+    }
+    kinds = ((exif.SHORT, shorts), (exif.LONG, longs))
+    return [block.entry(tag, kind, tags[tag]) for kind, tags in kinds for tag in tags if tags[tag]]
+
+
+def _stored(data: bytearray, strips: list[bytes], free: Sequence[tuple[int, int]]) -> list[int]:
+    """Blanks the `free` spans, and puts the strips there while they fit, and then at the end."""
+    place, offsets = free[0][0] if free else len(data), []
+    end: float = place
+    for start, size in free:
+        data[start : start + size] = bytes(size)
+        end = start + size if start <= end + 1 else end
+    for strip in strips:
+        if place + len(strip) > end:
+            place, end = len(data), math.inf
+        offsets.append(place)
+        data[place : place + len(strip)] = strip
+        place += len(strip)
+    return offsets
