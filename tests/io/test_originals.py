@@ -234,6 +234,30 @@ def test_a_heic_with_a_thumbnail_or_premultiplied_alpha_stays(refused):
     refused(buffer.getvalue(), "a.heic", "premultiplied alpha")
 
 
+def test_an_avif_that_cannot_be_written_as_it_was_stays(refused):
+    refused(saved("AVIF", ramp(4), alpha_premultiplied=True), "a.avif", "premultiplied alpha")
+    data = bytearray(saved("AVIF", xmp=b"<x/>", subsampling="4:4:4"))
+    data[data.index(b"nclx") + 9] = 0  # stored as RGB, as a lossless one is
+    refused(bytes(data), "a.avif", "XMP")
+
+
+def test_a_heic_with_a_profile_stays_only_if_it_states_another_curve_too(read):
+    photo = read(heic(ramp(3), icc_profile=PROFILE))  # the encoder cannot write both
+
+    def stating(*cicp):
+        return replace(photo, metadata=replace(photo.metadata, cicp=cicp))
+
+    check_writable(stating(2, 2), Path("a.heic"), in_place=True)
+    with pytest.raises(PhotoError, match="colour tags"):
+        check_writable(stating(9, 16), Path("a.heic"), in_place=True)
+
+
+def test_a_turned_heic_with_faces_in_it_stays(replaced, refused):
+    turned = {"exif": b"Exif\0\0" + exif_block(6)}
+    assert NOTE in replaced(heic(ramp(3), **turned), "a.heic")
+    refused(heic(ramp(3), xmp=b"<mwg-rs:Regions/>", **turned), "a.heic", "subjects' positions")
+
+
 def test_a_bmp_is_replaced_unless_it_holds_more(replaced, refused):
     replaced(saved("BMP"), "a.bmp")
     replaced(bytes(imagecodecs.bmp_encode(ramp(4))), "a.bmp")

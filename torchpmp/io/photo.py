@@ -24,7 +24,7 @@ STREAM = Path("-")  # standard input or output
 MAX_PIXELS = 250_000_000
 HEADER_BYTES = 48
 WITH_WHITE = (np.uint8, np.uint16)  # other types hold measurements, in any range
-_DIMMEST = 0.01
+_DIMMEST = 0.01  # floats that all lie below this would be black
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
 
 
@@ -121,11 +121,13 @@ class Photo:
         if self.alpha is not None:
             planes, scales = [*planes, self.alpha], [*scales, white]
         samples = np.empty((*planes[0].shape, len(planes)), sample_type)
+        number = np.result_type(sample_type, np.float32).type
+        highest = np.nextafter(number(white), 0)  # as the largest integers are no floats
         for index, (plane, scale) in enumerate(zip(planes, scales)):
-            values = plane * np.float64(scale)
+            values = plane * number(scale)
             if samples.dtype.kind != "f":
                 lowest = -white - 1 if samples.dtype.kind == "i" else 0
-                values = np.nan_to_num(values.clip(lowest, np.nextafter(float(white), 0))).round()
+                values = np.nan_to_num(values.clip(lowest, highest)).round()
             samples[..., index] = values
         return samples
 
@@ -163,7 +165,7 @@ def _peak(values: np.ndarray) -> float:
         return 1.0
     usual = float(np.quantile(finite, 0.999, method="higher"))
     peak = float(finite.max(where=finite <= 4 * abs(usual), initial=usual))
-    return peak if peak > 1 or 0 < peak < _DIMMEST else 1.0
+    return peak if peak > 1 or (peak > 0 and finite.max() < _DIMMEST) else 1.0
 
 
 def format_for(path: Path, photo: Photo | None = None) -> str:

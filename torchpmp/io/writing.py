@@ -102,7 +102,9 @@ def _losses(photo: Photo, path: Path) -> str:
     given, kept = _converted(corner, kind).metadata, back.metadata
     lost += [name for key, name in _NAMES.items() if getattr(given, key) and not getattr(kept, key)]
     clamped = back.sample_type in WITH_WHITE and photo.sample_type not in WITH_WHITE
-    plain = given.has_plain_colour() and not (given.cicp and kind == photo.format)
+    # In its own format even a curve that is close to sRGB's must be stated as it was.
+    exact = given.cicp and not given.icc_profile and kind == photo.format
+    plain = given.has_plain_colour() and not exact
     checks = {
         "resolution": not given.dpi or np.allclose(kept.dpi or 0, given.dpi, rtol=0.02),
         "colour tags": plain or (given.cicp, given.gamma) == (kept.cicp, kept.gamma),

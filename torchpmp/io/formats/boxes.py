@@ -10,9 +10,10 @@ from .parts import name_of
 _KNOWN = {
     "file": b"ftyp meta mdat free skip",
     "meta": b"hdlr dinf pitm iinf iref iprp iloc idat free",
-    "iref": b"dimg auxl cdsc prem",
+    "iref": b"dimg auxl cdsc",
     "ipco": b"hvcC av1C ispe pixi colr auxC irot imir clap",
 }
+_NAMES = {b"thmb": "thumbnail", b"prem": "premultiplied alpha"}
 _SQUARE_PIXELS = b"pasp\0\0\0\1\0\0\0\1"
 
 
@@ -61,7 +62,7 @@ def unread(data: bytes, metadata: Metadata, has_alpha: bool) -> list[str]:
     links, items = _body(meta, b"iref"), _body(meta, b"iinf")
     properties = _body(_body(meta, b"iprp"), b"ipco")
     lost = [
-        "thumbnail" if kind == b"thmb" else name_of(kind, "box")
+        _NAMES.get(kind, name_of(kind, "box"))
         for owner, inside in zip(_KNOWN, (data, meta, links[4:], properties))
         for kind, body in boxes(inside)
         if kind not in _KNOWN[owner].split() and kind + body != _SQUARE_PIXELS

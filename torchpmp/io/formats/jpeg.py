@@ -77,7 +77,7 @@ def encode(photo: Photo) -> bytes:
     if kept.dpi and not 1 <= min(kept.dpi) <= max(kept.dpi) <= 65_535:  # JFIF's range
         kept = replace(kept, exif=kept.exif_with_dpi(), dpi=None)
     too_long = [name for name, room in _ROOM.items() if len(getattr(kept, name) or b"") > room]
-    kept = replace(kept, **dict.fromkeys(too_long))  # type: ignore[arg-type]
+    kept = replace(kept, **dict.fromkeys(too_long))
     options = pillow.keywords(kept, kept.exif) | {"dpi": kept.dpi or (0, 0)}
     if iptc := kept.iptc:
         body = _PHOTOSHOP + struct.pack(">2xI", len(iptc)) + iptc + bytes(len(iptc) % 2)

@@ -42,8 +42,9 @@ def decode(data: bytes) -> Photo:
         extras += ["description"] * (page.is_ome or page.is_imagej) + ["other pages"] * len(others)
         known = {*_CODING, *exif.DESCRIPTIVE, *exif.GROUPS, *_BLOBS.values(), *tied}
         extras += [f"tag {entry.tag}" for entry in block.first if entry.tag not in known]
-        blobs = [block.value(block.find(tag)) * (tag not in tied) for tag in _BLOBS.values()]
-        metadata = Metadata(tags, blobs[0] or None, blobs[1] or None, blobs[2] or None)
+        blobs = (None if tag in tied else block.value(block.find(tag)) for tag in _BLOBS.values())
+        xmp, iptc, profile = (blob or None for blob in blobs)
+        metadata = Metadata(tags, xmp, iptc, profile)
         photo = _photo(page, data, metadata)
     return replace(photo, extras=(*photo.extras, *extras), lost=(*photo.lost, *tied.values()))
 
@@ -88,7 +89,7 @@ def _pages(file: TiffFile, data: bytes) -> tuple[TiffPage, list[TiffPage]]:
         raise PhotoError("camera raw is not supported; develop it first")
     check_header(page.imagewidth, page.imagelength, max(len(full), page.imagedepth))
     # A stack may have tags for its first plane only.
-    check_header(1, 1, file.series[0].size // page.size if len(top) == 1 else 1)
+    check_header(1, 1, (file.imagej_metadata or {}).get("images", file.series[0].size // page.size))
     if max(map(sum, zip(page.dataoffsets, page.databytecounts))) > len(data):
         raise EOFError("its pixels end early")
     if page.compression not in TIFF.DECOMPRESSORS:
@@ -195,7 +196,7 @@ def _add_pixels(
             if bits:
                 coded = imagecodecs.packints_encode(strip.copy(), bits, runlen=strip[0].size)
             else:
-                coded = strip.astype(strip.dtype.newbyteorder(block.order)).tobytes()
+                coded = strip.astype(block.order + strip.dtype.char).tobytes()
             strips.append(bytes(coded) if plain else zlib.compress(coded, 1))
     shorts = {
         Base.BitsPerSample: [bits or 8 * samples.itemsize] * count,
