@@ -150,6 +150,12 @@ def test_a_jpeg_that_is_deep_or_lossless_stays(refused):
     refused(bytes(imagecodecs.jpeg8_encode(ramp(1), lossless=True)), "a.jpg", "lossless")
 
 
+def test_a_replacement_is_read_back(read, monkeypatch):
+    monkeypatch.setattr("torchpmp.io.formats.png.rewrite", lambda photo: photo.stored[:-40])
+    with pytest.raises(PhotoError, match="damaged; give another -o"):
+        encode_photo(read(saved("PNG")), Path("a.png"), in_place=True)
+
+
 def test_a_file_under_another_formats_name_stays(read):
     with pytest.raises(PhotoError, match="PNG would lose its format; give another -o"):
         check_writable(read(saved("PNG")), Path("a.jpg"), in_place=True)

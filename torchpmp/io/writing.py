@@ -2,6 +2,7 @@
 
 import io
 import struct
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,7 +28,10 @@ def encode_photo(
     check_writable(photo, path, in_place)
     if notes is not None and (lost := _losses(photo, path)):
         notes.append(f"written as {kind}, it loses its {lost}")
-    return _encoded(photo, path)
+    data = _encoded(photo, path)
+    if in_place and not _can_be_read(data, photo):
+        raise PhotoError(f"{path}: the file that would replace it is damaged; give another -o")
+    return data
 
 
 def check_writable(photo: Photo, path: Path, in_place: bool = False) -> None:
@@ -59,6 +63,13 @@ def to_rgb(photo: Photo) -> Photo:
         except ImageCms.PyCMSError:
             pass  # an unusable profile leaves the plain conversion
     return replace(photo, pixels=rgb, metadata=replace(photo.metadata, icc_profile=None))
+
+
+def _can_be_read(data: bytes, photo: Photo) -> bool:
+    """A flaw that was harmless in the old file may not be so in its copy."""
+    with suppress(Exception):  # decoders raise all sorts
+        return decoded(data, photo.format).pixels.shape == photo.pixels.shape
+    return False
 
 
 def _is_rewritten(photo: Photo, kind: str) -> bool:

@@ -94,10 +94,11 @@ def rewrite(photo: Photo) -> bytes:
         start, word = data.index(segment), struct.Struct(block.order + "I")
         shift = len(data) - start - (len(photo.stored) - photo.stored.index(segment))
         first = start + 8 + block.offset(entries)
-        for place in range(first, first + len(block.value(entries)), 16):
-            if offset := word.unpack_from(data, place + 8)[0]:
+        for place in range(first, first + len(block.value(entries)) - 15, 16):
+            if place == first:
+                word.pack_into(data, place + 4, len(data) - len(old[-1].data))
+            elif offset := word.unpack_from(data, place + 8)[0]:
                 word.pack_into(data, place + 8, (offset + shift) % 2**32)
-        word.pack_into(data, first + 4, len(data) - len(old[-1].data))
     return bytes(data)
 
 

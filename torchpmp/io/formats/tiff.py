@@ -130,6 +130,8 @@ def _tied(page: TiffPage, others: list[TiffPage]) -> dict[int, str]:
 def _channels(page: TiffPage, colours: int) -> tuple[list[int], int | None]:
     """The order of its samples that puts alpha last, and the kind of that alpha."""
     extras, order = list(page.extrasamples), list(range(page.samplesperpixel))
+    if len(order) < colours:
+        raise ValueError("it has fewer samples than colours")
     if not extras and (colours, len(order)) == (3, 4):  # OpenCV does not declare its alpha
         extras = [EXTRASAMPLE.UNASSALPHA]
     alpha = next((kind for kind in extras if kind), None)
