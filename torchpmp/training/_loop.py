@@ -178,8 +178,8 @@ def _data(
         return PairedPhotos(photos, *sizes, length=length, seed=seed)
     if recipe.kinds:
         return EverydayPhotos(photos, recipe.kinds, *sizes, length, seed)
-    effects = {"gamma": 0.62, "clipping": 0.36, "jpeg": 0.5, "drawn": 0.15}
-    return ShakenPhotos(photos, *sizes, length=length, noise=(0.0007, 0.04), **effects, seed=seed)
+    mix: dict[str, Any] = {"gamma": 0.62, "clipping": 0.36, "jpeg": 0.5, "drawn": 0.15}
+    return ShakenPhotos(photos, *sizes, length=length, noise=(0.0007, 0.04), **mix, seed=seed)
 
 
 def _batch(sets: list[Shots], size: int, rank: int, world: int, step: Any) -> Shot:

@@ -44,7 +44,12 @@ class Objective(nn.Module):
             layer.estimator.kernel_step.requires_grad_()
 
     def forward(self, shot: Shot) -> Tensor:
-        return self._losses(shot)[0].mean()
+        """Without the fall-back, which would hide the failures that have most to teach."""
+        fall_back, self.layer.fall_back = self.layer.fall_back, None
+        try:
+            return self._losses(shot)[0].mean()
+        finally:
+            self.layer.fall_back = fall_back
 
     def validate(self, shot: Shot) -> Tensor:
         """(2, B): each image's loss, and the PSNR in dB that a user of the layer would get."""
