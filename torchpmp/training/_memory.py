@@ -14,7 +14,8 @@ def check_batch_size(objective: nn.Module, sample: Shot, batch_size: int) -> Non
     """Measure a step on `sample`, and ask its device for as much as the whole batch would take."""
     with _PeakMemory() as memory:
         objective(sample).backward()
-    each = memory.peak // len(sample.blurred)
+    overhead = 1.8 if sample.blurred.is_cpu else 1  # measured: the heap keeps what was freed
+    each = round(overhead * memory.peak / len(sample.blurred))
     try:  # on a CPU, a system that is asked bit by bit agrees, and then kills the process
         sample.blurred.new_empty(min(each * batch_size, 2**62), dtype=torch.uint8)
     except RuntimeError as error:
