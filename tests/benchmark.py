@@ -15,7 +15,7 @@ from torchvision.models import resnet18
 
 import torchpmp
 from tests.domains import DOMAINS, held_out_gain
-from tests.scenes import photo, shaken, shaken_batch
+from tests.scenes import gain, photo, shaken, shaken_batch
 from torchpmp.evaluation import align, psnr
 from torchpmp.training import shake_kernels
 
@@ -147,8 +147,25 @@ def learning(device):
         print(f"{domain}, {learnable}: {before:.2f} dB, then {after - before:+.2f}", flush=True)
 
 
+def onnx(_):
+    """Each preset as it ships, exported and run by onnxruntime on a photo that it never saw."""
+    (example, *_), (blurred, sharp, _) = shaken(128, 11), shaken(128, 11, 6, name="coffee")
+    for preset in ("fast", "default"):
+        layer, start = torchpmp.PMPDeblur(11, preset).eval(), time.perf_counter()
+        program = torch.onnx.export(layer, (example,), dynamo=True, verbose=False)
+        seconds, (found,), expected = time.perf_counter() - start, program(blurred), layer(blurred)
+        gains = (f"{gain(each, blurred, sharp):.2f}" for each in (found, expected))
+        print(
+            f"{preset}: exported in {seconds:.0f} s, gains {' against '.join(gains)} dB, "
+            f"differs by at most {(found - expected).abs().max():.1e}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (speed, layer, batch, depth, large, fall_back, learning)}
+    jobs = {
+        job.__name__: job for job in (speed, layer, batch, depth, large, fall_back, learning, onnx)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--device", default="cpu")

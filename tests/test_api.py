@@ -70,6 +70,31 @@ def test_a_nan_stays_in_its_image(device, preset, size, poison):
     )
 
 
+@pytest.mark.parametrize("scale", [1e-4, 0.9, 255])
+def test_a_kernel_is_scaled_to_a_sum_of_one(device, preset, scale):
+    blurred, _, kernel = (x.double() for x in shaken_batch(1, 48, 7, device=device))
+    field = kernel[:, None].repeat(1, 1, 2, 1, 1)
+    uneven = field * field.new_tensor([1, scale]).view(2, 1, 1)
+    for found, expected in ((scale * kernel, kernel), (uneven, field)):
+        torch.testing.assert_close(
+            *(torchpmp.deconvolve(blurred, each, preset) for each in (found, expected))
+        )
+    torch.testing.assert_close(*(torchpmp.confidence(blurred, k) for k in (scale * kernel, kernel)))
+
+
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_tap_that_is_not_finite_counts_as_zero(device, poison):
+    blurred, _, clean = (x.double() for x in shaken_batch(2, 48, 7, device=device))
+    clean[0, 0, 0, 0] = 0
+    spoiled = clean.clone()
+    spoiled[0, 0, 0, 0] = poison
+    for call in (
+        lambda kernel: torchpmp.deblur(blurred, 7, "fast", initial_kernel=kernel).image,
+        lambda kernel: torchpmp.deconvolve(blurred, kernel, "fast"),
+    ):
+        torch.testing.assert_close(call(spoiled), call(clean))
+
+
 def test_blur_is_a_true_convolution(device):
     image, kernels = torch.rand(2, 3, 11, 14), torch.rand(2, 1, 3, 5)
     expected = [ndimage.convolve(*pair, mode="nearest") for pair in zip(image, kernels)]

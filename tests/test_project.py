@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shlex
 import subprocess
 import sys
 from dataclasses import fields
@@ -26,7 +27,7 @@ FLOORS = [
     {"photo.scoring"},
     {"photo.search", "photo.restoration", "photo.fall_back"},
     {"presets"},
-    {"_compat"},
+    {"_migrations"},
     {"nn"},
     {"api", "transforms"},
     {"io"},
@@ -76,6 +77,11 @@ def test_no_object_is_reached_through_its_private_names():
                 )
 
 
+def test_no_signature_is_inspected_and_no_global_hook_is_set():
+    words = re.compile(r"import inspect|register_module_\w+_hook|register_optimizer_\w+_hook")
+    assert not [p for p in (ROOT / "torchpmp").rglob("*.py") if words.search(p.read_text("utf-8"))]
+
+
 def test_one_file_handles_complex_numbers():
     words = re.compile(r"torch\.fft|view_as_(real|complex)|torch\.complex|\.conj\(|\.imag\b|\dj\b")
     paths = (ROOT / "torchpmp").rglob("*.py")
@@ -120,14 +126,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     exec("\n".join(examples(page)), {"__name__": "example"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_commands_in_the_manual_parse(page):
+def test_the_commands_in_the_manual_parse():
     from torchpmp.cli import build_parser
 
-    text = page.read_text(encoding="utf-8").replace("\\\n", " ")
-    for line in re.findall(
-        r"(?:^|&& |-m )torchpmp ([a-z][^#\n`]*)(?:#.*)?$",
-        "\n".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)),
-        re.MULTILINE,
-    ):
-        assert build_parser().parse_args(line.split()).command == line.split()[0]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", " ")
+    blocks = "\n".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    lines = re.findall(r"torchpmp ([a-z][^#>\n]*)", blocks)
+    commands = {build_parser().parse_args(shlex.split(line)).command for line in lines}
+    assert commands >= {"deblur", "demo", "evaluate", "rebuild", "study", "train"}

@@ -1,14 +1,13 @@
 """Blind image deblurring by patch-wise minimal pixels, as a differentiable PyTorch module."""
 
 from . import functional, steps
+from ._migrations import load_optimiser_state
 from ._settings import Settings
 from .api import blur, confidence, deblur, deconvolve, estimate_kernel, prepare_kernel
 from .nn import (
-    DarkChannelPrior,
     Deblurred,
     Deconvolver,
     KernelEstimator,
-    PatchMinimaPrior,
     PMPDeblur,
     WithKernel,
     load_weights,
@@ -17,12 +16,10 @@ from .nn import (
 
 __version__ = "0.1.0"
 __all__ = [
-    "DarkChannelPrior",
     "Deblurred",
     "Deconvolver",
     "KernelEstimator",
     "PMPDeblur",
-    "PatchMinimaPrior",
     "Settings",
     "WithKernel",
     "blur",
@@ -31,6 +28,7 @@ __all__ = [
     "deconvolve",
     "estimate_kernel",
     "functional",
+    "load_optimiser_state",
     "load_weights",
     "prepare_kernel",
     "save_weights",

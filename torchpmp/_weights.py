@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Arrays = dict[str, np.ndarray]
 
 
@@ -15,7 +15,7 @@ def encode_weights(arrays: Arrays, description: dict[str, Any]) -> bytes:
     """The bytes of a weights file."""
     from safetensors.numpy import save
 
-    header = {"version": FORMAT_VERSION, "checksum": _checksum(arrays), **description}
+    header = {**description, "version": FORMAT_VERSION, "checksum": _checksum(arrays)}
     return save(arrays, {"torchpmp": json.dumps(header)})
 
 
@@ -31,7 +31,7 @@ def read_weights(path: str | Path) -> tuple[Arrays, dict[str, Any]]:
         data = Path(path).read_bytes()  # safetensors cannot open a name that is not UTF-8
         arrays, table = load(data), json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
         header = json.loads(table["__metadata__"]["torchpmp"])
-        version, checksum = int(header.pop("version")), header.pop("checksum", None)
+        version, checksum = int(header["version"]), header.pop("checksum", None)
     except (SafetensorError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path}: damaged, or not torchpmp weights; {remedy}") from error
     if version > FORMAT_VERSION:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, like
 from .functional._fields import blur_by_field
+from .functional._kernels import with_unit_sum
 from .functional._psf import prepared_psf
 from .nn import Deblurred, PMPDeblur, load_weights
-from .nn._compiling import eagerly
+from .nn._layer import is_being_compiled
 from .nn._lists import deblur_each
 from .photo.preprocessing import preprocess
 from .photo.scoring.assessment import assess
@@ -93,9 +94,9 @@ def deconvolve(
     mask: Tensor | None = None,
     **settings: Any,
 ) -> Tensor:
-    """The sharp images for known kernels: (B, 1, h, w), or one for all, odd-sized with sum 1.
+    """The sharp images for known kernels: (B, 1, h, w), or one for all, of odd sizes.
 
-    A (B, rows, columns, h, w) field of kernels is taken too.
+    Each is scaled to a sum of one. A (B, rows, columns, h, w) field of kernels is taken too.
 
     >>> import torch
     >>> deconvolve(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
@@ -149,7 +150,7 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
     tensor([0.])
     """
     batch = as_batch(blurred, "blurred").detach()
-    field, mask = as_field(kernel, batch).detach(), as_mask(mask, batch)
+    field, mask = with_unit_sum(as_field(kernel, batch).detach())[0], as_mask(mask, batch)
     if len(batch) == 0:
         return blurred.new_zeros(0)
     layer = _layer(blurred, "default", None)
@@ -160,13 +161,9 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
 
 
 def _layer(blurred: Tensor, preset: str, weights: str | Path | None, **options: Any) -> PMPDeblur:
-    return eagerly(_layer_for, blurred, preset, weights, options)
-
-
-def _layer_for(
-    blurred: Tensor, preset: str, weights: str | Path | None, options: dict[str, Any]
-) -> PMPDeblur:
     """A layer for one call. One that plain values describe is kept, on the input's device."""
+    if is_being_compiled():
+        return torch.compiler.disable(_layer)(blurred, preset, weights, **options)
     plain = all(map(_is_plain, (preset, *options.values())))
     fixed = plain and not options.get("learnable") and type(blurred) is Tensor
     if not fixed or (weights is not None and not Path(weights).is_file()):

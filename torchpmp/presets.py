@@ -18,9 +18,9 @@ from .networks.gradient import GradientNetwork
 from .networks.kernel import KernelNetwork
 from .networks.layers import initialise
 from .photo.fall_back import FallBack
-from .photo.restoration import TRAITS
+from .photo.restoration import PHOTO_FEATURES
 from .photo.scoring.network import Scorer
-from .solvers.deconvolution import DATA_PENALTY, THRESHOLD, JoinStep, SplitStep, plain_solver
+from .solvers.deconvolution import DATA_PENALTY, THRESHOLD, plain_solver
 from .solvers.pyramid import level_count, penalty_count
 from .solvers.schedule import Schedule
 
@@ -198,9 +198,9 @@ class Options:
             data_term=steps.DataTerm(),
             gradient_prior=steps.TotalVariation(admm, network, s.network_steps),
             pixel_prior=steps.NonNegative(),
-            adaptation=Schedule(adapted, (16, len(TRAITS))) if admm and s.adapt_weights else None,
-            split_step=SplitStep(),
-            join_step=JoinStep(),
+            adaptation=Schedule(adapted, (16, len(PHOTO_FEATURES)))
+            if admm and s.adapt_weights
+            else None,
             chroma_solver=plain_solver(),
             finish=FinishingNetwork() if admm and s.finishing_network else None,
         )
@@ -220,6 +220,15 @@ class Options:
                 if not {True, owner, kind, f"{owner}.{kind}"} & set(words):
                     freeze(part)
         return parts
+
+
+def pixel_prior_for(prior: nn.Module | str | None) -> tuple[nn.Module, bool]:
+    """The step for a `prior=`, and whether it uses λ."""
+    if isinstance(prior, nn.Module):
+        return steps.LatentPrior(prior), False
+    if prior is not None and prior not in PRIORS:
+        raise ValueError(f"prior must be an nn.Module or one of {list(PRIORS)}, not {prior!r}")
+    return PRIORS[prior or "none"](), prior not in (None, "none")
 
 
 def shipped_scorer() -> Scorer:

@@ -114,7 +114,7 @@ ESTIMATORS_NETWORKS = "estimator.edges", "estimator.kernel_step"
 def test_one_argument_says_what_learns(learnable, expected):
     layer = PMPDeblur(7, learnable=learnable)
     owners = {".".join(name.split(".")[:2]) for name, _ in layer.named_parameters()}
-    assert owners - {"fall_back.trust"} == expected
+    assert owners - {"fall_back.strength_bias"} == expected
     with pytest.raises(ValueError, match="learnable must be"):
         PMPDeblur(7, learnable="network")
 
@@ -131,14 +131,17 @@ def test_a_learned_schedule_reads_in_the_papers_terms():
 def test_assigned_settings_take_effect_and_keep_what_was_learned():
     blurred = shaken(48, 7)[0]
     layer = PMPDeblur(7, "fast", True, fall_back=False)
-    before, first = layer.settings, nn.init.normal_(layer.deconvolver.network.first.weight)
+    before, first = (
+        layer.settings,
+        nn.init.normal_(layer.deconvolver.gradient_prior.network.first.weight),
+    )
     changes = {"smoothness": 5, "alternations": 2, "network_steps": 0, "ringing_weight": 1e-3}
     layer.settings = replace(before, **changes)
     torch.testing.assert_close(
         layer(blurred), PMPDeblur(7, "fast", fall_back=False, **changes)(blurred)
     )
     layer.settings = before
-    assert layer.deconvolver.network.first.weight is first
+    assert layer.deconvolver.gradient_prior.network.first.weight is first
 
 
 def test_parts_with_their_own_settings_come_back_from_a_file(tmp_path):

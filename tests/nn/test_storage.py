@@ -28,7 +28,7 @@ def test_an_own_prior_is_never_lost_in_silence(tmp_path):
     with pytest.raises(ValueError, match="pass the prior"):
         load_weights(tmp_path / "w")
     loaded = load_weights(tmp_path / "w", prior=nn.Conv2d(1, 1, 1))
-    assert loaded.estimator.prior.weight == layer.estimator.prior.weight
+    assert loaded.estimator.pixel_prior.prior.weight == layer.estimator.pixel_prior.prior.weight
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,23 @@ def test_damaged_and_foreign_files_are_named(tmp_path, spoil):
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(ValueError, match=r"mine\.safetensors: damaged"):
         load_weights(path)
+
+
+def test_a_file_that_lacks_a_part_is_refused_whatever_the_options(tmp_path):
+    save_weights(PMPDeblur(), tmp_path / "w")
+    arrays, header = _weights.read_weights(tmp_path / "w")
+    arrays = {name: array for name, array in arrays.items() if "finish" not in name}
+    (tmp_path / "w").write_bytes(_weights.encode_weights(arrays, header))
+    for options in ({}, {"kernel_size": 9}):
+        with pytest.raises(ValueError, match=r"finish.* does not fit"):
+            load_weights(tmp_path / "w", **options)
+
+
+def test_an_assigned_stage_comes_back_from_a_file(tmp_path):
+    layer = PMPDeblur(7, "fast")
+    layer.deconvolver = torchpmp.Deconvolver("fast", pretrained=False)
+    save_weights(layer, tmp_path / "w")
+    torch.testing.assert_close(load_weights(tmp_path / "w").state_dict(), layer.state_dict())
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, monkeypatch):

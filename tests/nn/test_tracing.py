@@ -34,15 +34,13 @@ def test_each_step_is_one_graph(device, name):
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
-def test_a_layer_compiles_its_steps_once_for_all_sizes(device):
-    layer, graphs = (
-        PMPDeblur(7, "fast", True, fall_back=False, tone_curve=1, **SHORT).to(device),
-        [],
-    )
+def test_a_compiled_step_serves_all_sizes(device):
+    layer, graphs = PMPDeblur(7, "fast", True, tone_curve=1, **SHORT).to(device), []
     small, large = (shaken_batch(2, side, 7, device=device)[0].double() for side in (48, 68))
     weights = layer.deconvolver.schedule.tv_weight
     expected = torch.autograd.grad(layer(small).square().sum(), weights)
-    layer.compile(backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    for step in (layer.deconvolver.data_term, layer.deconvolver.gradient_prior):
+        step.compile(dynamic=True, backend=lambda graph, _: graphs.append(graph) or graph.forward)
     torch.testing.assert_close(torch.autograd.grad(layer(small).square().sum(), weights), expected)
     count = len(graphs)
     layer(large).sum().backward()
@@ -51,7 +49,7 @@ def test_a_layer_compiles_its_steps_once_for_all_sizes(device):
 
 def test_an_exported_program_takes_any_batch_and_survives_saving():
     blurred, buffer = shaken_batch(3, 48, 7)[0], io.BytesIO()
-    layer = PMPDeblur(7, "fast", fall_back=False, tone_curve=1, light_trails=False, **SHORT)
+    layer = PMPDeblur(7, "fast", **SHORT)
     program = torch.export.export(
         layer, (blurred[:2],), dynamic_shapes=[{0: torch.export.Dim("B")}]
     )
@@ -62,7 +60,8 @@ def test_an_exported_program_takes_any_batch_and_survives_saving():
 
 
 def test_onnxruntime_gives_the_same_image():
+    """`default` has every part of `fast`. `python -m tests.benchmark onnx` runs both in full."""
     blurred = shaken(48, 7)[0]
-    layer = PMPDeblur(7, "fast", fall_back=False, tone_curve=1, light_trails=False, **SHORT).eval()
+    layer = PMPDeblur(7, **SHORT).eval()
     (found,) = torch.onnx.export(layer, (blurred,), dynamo=True, optimize=False)(blurred)
     assert gain(found, blurred, layer(blurred).clamp(0, 1)) > 20

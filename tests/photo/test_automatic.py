@@ -45,12 +45,12 @@ def test_the_fall_back_restores_what_is_shaken_and_keeps_what_is_sharp(device):
     assert gain(*(x[..., :112] for x in (result.image[1:2], blurred, sharp))) > 2
 
 
-def test_learned_trust_can_only_restore_more(device):
+def test_a_learned_bias_can_only_restore_more(device):
     blurred, sharp, _ = shaken(128, 11, device=device)
     layer = torchpmp.PMPDeblur(11, "fast").to(device)
     images, changed = torch.cat((blurred, sharp)), []
-    for trust in (-1, 0, 1):
-        layer.load_state_dict({"fall_back.trust": torch.tensor(trust)}, strict=False)
+    for bias in (-1, 0, 1):
+        layer.load_state_dict({"fall_back.strength_bias": torch.tensor(bias)}, strict=False)
         changed.append([not torch.equal(a, b) for a, b in zip(layer(images), images)])
     assert changed == [[True, False], [True, False], [True, True]]
 

@@ -106,7 +106,7 @@ def test_a_large_photo_is_solved_small_and_keeps_its_finest_detail(device, monke
     image, found = torchpmp.deblur(blurred, 45)
     assert found.shape[-1] == 45
     assert gain(image, blurred, sharp) > 3
-    assert (image * grain).mean() / grain.square().mean() == pytest.approx(1, abs=0.1)
+    assert ((image * grain).mean() / grain.square().mean()).item() == pytest.approx(1, abs=0.1)
 
 
 def test_fine_stripes_along_a_straight_shake_do_not_turn_into_moire(device, monkeypatch):

@@ -8,7 +8,7 @@ from tests.scenes import gain, night, photo, shaken, shaken_batch, through_a_cam
 from torchpmp import Settings
 from torchpmp.functional._kernels import disc_kernels, identity_like
 from torchpmp.photo.preprocessing import preprocess
-from torchpmp.photo.scoring.probe import Probe, probe
+from torchpmp.photo.scoring.trial import Trial, trial_deconvolution
 from torchpmp.photo.search.candidates import prune, scored, together
 from torchpmp.photo.search.proposals import proposed
 from torchpmp.photo.search.views import Views
@@ -22,10 +22,12 @@ AUTO = Settings(tone_curve="auto")
 
 def test_each_image_picks_its_own_kernel_among_wrong_ones(device):
     blurred, _, true = shaken_batch(3, 192, 21, device=device)
-    rivals = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
+    candidates = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
     views = Views.of(preprocess(blurred, AUTO), 1)
     curves = [true.new_full((3,), gamma) for gamma in (1, 2.2)]
-    table = together([proposed(views, kernel, 1, gamma) for kernel in rivals for gamma in curves])
+    table = together(
+        [proposed(views, kernel, 1, gamma) for kernel in candidates for gamma in curves]
+    )
     assert torch.equal(prune(scored(views.photo, table, shipped_scorer())).kernel[0], true)
 
 
@@ -70,17 +72,17 @@ def test_the_window_is_wider_until_the_finest_level(device):
     assert {len(level.kernel) for level in levels} == {len(blurred)}
 
 
-def test_the_odds_of_two_rivals_depend_on_nothing_else(device):
+def test_the_odds_of_two_candidates_depend_on_nothing_else(device):
     blurred, _, true = shaken_batch(2, 96, 11, device=device)
     kernels = torch.cat((true, identity_like(true), true.flip(0)))
-    probes = probe(
+    trials = trial_deconvolution(
         shipped_scorer().solver,
-        preprocess(blurred, AUTO).repeat_per_gamma(1, 2.2, 1),
+        preprocess(blurred, AUTO).under_curves(1, 2.2, 1),
         kernels[:, None],
     )
-    odds = shipped_scorer()(probes, 2).odds
+    odds = shipped_scorer()(trials, 2).odds
     torch.testing.assert_close(odds, -odds.transpose(0, 2))
-    last_and_first = shipped_scorer()(Probe(*(part[[5, 1]] for part in probes)), 1).odds
+    last_and_first = shipped_scorer()(Trial(*(part[[5, 1]] for part in trials)), 1).odds
     torch.testing.assert_close(last_and_first[0, 0, 1], odds[2, 1, 0], atol=1e-3, rtol=1e-3)
     assert (odds[0, :, 1:] > 1).all()
 

@@ -11,8 +11,8 @@ from torchpmp import Settings
 from torchpmp.evaluation import align, psnr
 from torchpmp.photo.preprocessing import preprocess
 from torchpmp.photo.scoring.directions import directions_in_blocks, directions_in_spectrum
-from torchpmp.photo.scoring.probe import in_blocks
 from torchpmp.photo.scoring.strength import RAMP, blended
+from torchpmp.photo.scoring.trial import in_blocks
 from torchpmp.training import shake_kernels
 
 

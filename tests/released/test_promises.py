@@ -1,20 +1,32 @@
-"""What a release offered and what it stored. Each folder here was written by that commit."""
+"""What a release stored. Each folder here was written by that commit."""
 
 import json
+import pickle
 import shutil
+from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import safetensors.torch
 import torch
+from torch import nn
+from torch.optim import optimizer
 
-from tests.released.surface import surface
 from tests.scenes import photo, save, shaken
-from torchpmp import PMPDeblur, _weights, load_weights
-from torchpmp._compat import renamed
+from torchpmp import (
+    Deconvolver,
+    PMPDeblur,
+    _weights,
+    load_optimiser_state,
+    load_weights,
+    save_weights,
+)
 from torchpmp.cli import main
 from torchpmp.training import image_loss
 
-RELEASES = [Path(__file__).parent / commit for commit in ("b97bbe3", "9c1bdf0", "1cc4e66")]
+COMMITS = "b97bbe3", "9c1bdf0", "1cc4e66", "28092fc"
+RELEASES = [Path(__file__).parent / commit for commit in COMMITS]
 RUN = (
     "train photos -o run --preset fast --kernel-size 7 --crop-size 40 --steps 4 "
     "--validate-every 2 --validation-size 4 --learning-rate 1e-4 --device cpu"
@@ -26,23 +38,27 @@ def release(request):
     return request.param
 
 
-def test_every_released_name_argument_and_flag_is_there(release):
-    then, now = json.loads((release / "surface.json").read_text()), surface()
-    for name, arguments in then["calls"].items():
-        positional = [each for each in arguments if each[0] not in ".*"]
-        assert now["calls"][name][: len(positional)] == positional, name
-        assert set(arguments) <= set(now["calls"][name]), name
-        assert all("=" in new for new in set(now["calls"][name]) - set(arguments)), name
-    for command, flags in then["flags"].items():
-        assert set(flags) <= set(now["flags"][command]), command
-    assert then["paper"].items() <= now["paper"].items()
+@pytest.fixture(scope="module")
+def scenes():
+    names = enumerate(["astronaut", "coffee", "chelsea"] * 2, 5)
+    items = [shaken(160, 13, seed, 0.005, name) for seed, name in names]
+    return [torch.cat(parts) for parts in zip(*items)][:2]
+
+
+class WithoutOurCode(pickle.Unpickler):
+    def find_class(self, module, name):
+        ours = module.startswith("torchpmp")
+        return type(name, (nn.Module,), {}) if ours else super().find_class(module, name)
+
+
+def values(state):
+    return Counter(value.detach().numpy().tobytes() for value in state.values())
 
 
 def from_weights(path):
-    arrays, header = _weights.read_weights(path)
     layer = load_weights(path, learnable=True)
-    assert header["settings"].items() <= vars(layer.settings).items()
-    return layer, {name: torch.tensor(array) for name, array in arrays.items()}
+    assert _weights.read_weights(path)[1]["settings"].items() <= vars(layer.settings).items()
+    return layer, safetensors.torch.load_file(path)
 
 
 def from_state_dict(path):
@@ -54,9 +70,10 @@ def from_state_dict(path):
 def from_pickle(path):
     layer = torch.load(path, weights_only=False)
     assert (layer.preset, layer.per_step, layer.settings.kernel_weight) == ("fast", False, 2.5)
-    assert all(value != 0 for value in layer.deconvolver.schedule.shared.parameters())
-    PMPDeblur(15, "fast", per_step=False).load_state_dict(layer.state_dict())
-    return layer, {k: v for k, v in layer.state_dict().items() if k != "fall_back.trust" or v}
+    save_weights(layer, "again")
+    assert values(load_weights("again").state_dict()) == values(layer.state_dict())
+    reader = SimpleNamespace(Unpickler=WithoutOurCode, __name__="pickle")
+    return layer, torch.load(path, pickle_module=reader, weights_only=False).state_dict()
 
 
 def from_resume_state(path):
@@ -65,29 +82,30 @@ def from_resume_state(path):
     return layer, torch.load(path)["layer"]
 
 
-@pytest.mark.parametrize(
-    ("name", "load"),
-    [
-        ("weights.safetensors", from_weights),
-        ("state_dict.pt", from_state_dict),
-        ("layer.pt", from_pickle),
-        ("run.resume", from_resume_state),
-    ],
-)
-def test_a_stored_layer_opens_whole_and_restores_as_well(release, name, load):
-    layer, stored = load(release / name)
-    state = layer.state_dict()
-    stored = {key if key in state else renamed(key, state): value for key, value in stored.items()}
-    assert all(torch.equal(state[key].flatten(), value.flatten()) for key, value in stored.items())
+LOADERS = {
+    "weights.safetensors": from_weights,
+    "state_dict.pt": from_state_dict,
+    "layer.pt": from_pickle,
+    "run.resume": from_resume_state,
+}
 
-    names = enumerate(["astronaut", "coffee", "chelsea"] * 2, 5)
-    items = [shaken(160, 13, seed, 0.005, name) for seed, name in names]
-    blurred, sharp, _ = (torch.cat(parts) for parts in zip(*items))
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_a_stored_layer_opens_whole_and_restores_as_well(
+    release, name, scenes, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    layer, stored = LOADERS[name](release / name)
+    assert len(stored) > 30
+    assert not values(stored) - values(layer.state_dict())
+
+    blurred, sharp = scenes
     psnr = -10 * image_loss(layer(blurred).clamp(0, 1), sharp).log10().mean()
     assert psnr > json.loads((release / "psnr.json").read_text())[name] - 0.3
     psnr.backward()
     for key, parameter in layer.named_parameters():
-        idle = key not in stored or key == "fall_back.trust"  # which learns only from a refusal
+        new = not values({key: parameter}) & values(stored)
+        idle = new or key == "fall_back.strength_bias"  # which learns only from a refusal
         assert idle or parameter.grad.any(), f"{key} is no longer in use"
 
 
@@ -97,6 +115,37 @@ def test_a_stored_result_opens_whole(release):
     assert image.shape == (1, 3, 32, 32)
     assert torch.equal(result.field[:, 0], kernel)
     assert result.confidence.shape == result.already_sharp.shape == (1,)
+
+
+@pytest.mark.parametrize("part", ["finish.", "adaptation.", "scorer.", "edges.", "fall_back."])
+def test_a_state_that_lacks_a_part_of_its_own_format_is_refused(part):
+    states = [torch.load(release / "state_dict.pt") for release in RELEASES[1:]]
+    for state in (*states, PMPDeblur().state_dict()):
+        lacking = {key: value for key, value in state.items() if part not in key}
+        if len(lacking) < len(state):
+            with pytest.raises(RuntimeError, match=f"Missing key.*{part}"):
+                PMPDeblur().load_state_dict(lacking)
+
+
+def test_a_state_of_fast_is_refused_by_default():
+    states = [torch.load(release / "run.resume")["layer"] for release in RELEASES[1:]]
+    for state in (*states, PMPDeblur(preset="fast").state_dict()):
+        with pytest.raises(RuntimeError, match=r"Missing key.*finish"):
+            PMPDeblur().load_state_dict(state)
+
+
+def test_a_part_of_an_old_state_leaves_the_rest_as_it_was(release):
+    stored, layer = torch.load(release / "state_dict.pt"), PMPDeblur()
+    part = {key: value for key, value in stored.items() if "schedule" in key}
+    layer.load_state_dict(part, strict=False)
+    assert not values(PMPDeblur().state_dict() | part) - values(layer.state_dict())
+
+
+def test_a_stages_state_opens_in_a_stage_that_stands_alone(release):
+    stored, alone = torch.load(release / "state_dict.pt"), Deconvolver(pretrained=False)
+    part = {k.partition(".")[2]: v for k, v in stored.items() if k.startswith("deconvolver.")}
+    alone.load_state_dict(part)
+    assert not values(part) - values(alone.state_dict())
 
 
 def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monkeypatch, capsys):
@@ -120,33 +169,24 @@ def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monke
             assert any(torch.equal(stored.flatten(), moment.flatten()) for moment in moments)
 
 
-def test_a_users_own_checkpoint_goes_on_with_its_optimiser(release):
-    stored = torch.load(release / "state_dict.pt")
-    then = [value.clone().requires_grad_() for key, value in stored.items() if "verdict" not in key]
+def test_a_users_own_checkpoint_goes_on_with_its_optimiser_and_torch_is_left_alone(release):
+    stored = {f"0.{key}": value for key, value in torch.load(release / "state_dict.pt").items()}
+    learned = [v for key, v in stored.items() if "verdict" not in key and "scorer" not in key]
+    then = [value.clone().requires_grad_() for value in learned]
     before = torch.optim.Adam(then, 0)
     sum((index + 1) * value.sum() for index, value in enumerate(then)).backward()
     before.step()
 
-    layer = PMPDeblur(15, learnable=True)
-    optimiser = torch.optim.Adam(layer.parameters())
-    layer.load_state_dict(stored)
-    optimiser.load_state_dict(before.state_dict())
-    (1e-6 * layer(shaken(48, 7)[0]).mean()).backward()
+    model, plain = nn.Sequential(PMPDeblur(15, learnable=True)), torch.optim.Adam.load_state_dict
+    optimiser = torch.optim.Adam(model.parameters())
+    model.load_state_dict(stored)
+    load_optimiser_state(optimiser, before.state_dict(), model, stored)
+    (1e-6 * model(shaken(48, 7)[0]).mean()).backward()
     optimiser.step()
-    own = dict(layer.named_parameters())
-    names = [key if key in own else renamed(key, own) for key in stored if "verdict" not in key]
-    for old, name in zip(then, names, strict=True):
-        assert torch.equal(old.flatten(), own[name].flatten())
-        moments = optimiser.state[own[name]]
-        assert moments["step"] == 2
-        assert moments["exp_avg"].mean().item() == pytest.approx(0.09 * old.grad.mean(), abs=0.01)
-    assert optimiser.state[own["estimator.edges.network.last.weight"]]["step"] == 1
-
-
-def test_former_names_reach_the_steps_that_hold_their_parts():
-    layer, prior = PMPDeblur(7), torch.nn.ReLU()
-    assert layer.estimator.network is layer.estimator.kernel_step.network
-    assert layer.deconvolver.network is layer.deconvolver.gradient_prior.network
-    layer.estimator.prior, layer.estimator.network = prior, None
-    assert (layer.estimator.prior, layer.estimator.kernel_step.network) == (prior, None)
-    assert layer(shaken(48, 7)[0]).isfinite().all()
+    old = [each for each in model.parameters() if optimiser.state[each]["step"] == 2]
+    for parameter, was in zip(old, then, strict=True):
+        assert torch.equal(was.flatten(), parameter.flatten())
+        moment = optimiser.state[parameter]["exp_avg"].mean().item()
+        assert moment == pytest.approx(0.09 * was.grad.mean().item(), abs=0.01)
+    assert torch.optim.Adam.load_state_dict is plain
+    assert not optimizer._global_optimizer_pre_hooks

@@ -7,7 +7,7 @@ from scipy import signal
 
 from tests.dense import circular_matrix, difference_matrix, matrix_of
 from tests.scenes import shaken
-from torchpmp import DarkChannelPrior, KernelEstimator, PatchMinimaPrior, Settings, functional
+from torchpmp import KernelEstimator, Settings, functional
 from torchpmp.functional import _edges as edges
 from torchpmp.functional._differences import inner_differences
 from torchpmp.photo.preprocessing import preprocess
@@ -58,7 +58,7 @@ def test_algorithm_3_reaches_the_minimum_of_equation_26(device):
 
 def test_hard_prior_thresholds_at_the_clamped_mean(device):
     minima = torch.tensor([[[[0.01, 0.03, 0.05, 0.11]]], [[[0.05, 0.15, 0.9, 0.9]]]], device=device)
-    kept = PatchMinimaPrior()(minima, 1, 0.02) > 0
+    kept = functional.threshold_patch_minima(minima, 1, 0.02, soft=False) > 0
     assert kept[:, 0, 0].tolist() == [[False, False, True, True], [False, True, True, True]]
 
 
@@ -68,7 +68,7 @@ def test_dark_channel_prior_zeroes_the_dark_minimum_of_every_window(device):
     for y, x in np.ndindex(7, 8):
         darkest = image[..., max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].min()
         expected[(image == darkest) & (image < 0.2)] = 0
-    assert torch.equal(DarkChannelPrior()(image, 3, 0.2), expected)
+    assert torch.equal(functional.threshold_dark_channel(image, 3, 0.2), expected)
 
 
 @pytest.mark.parametrize(("steps", "precondition"), [(20, False), (7, True), (20, True)])

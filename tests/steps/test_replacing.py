@@ -10,7 +10,7 @@ from torch import nn
 
 import torchpmp
 from tests.scenes import gain, shaken, shaken_batch
-from torchpmp import PatchMinimaPrior, PMPDeblur, load_weights, save_weights, steps
+from torchpmp import PMPDeblur, load_weights, save_weights, steps
 from torchpmp.training import kernel_loss
 
 ESTIMATOR = ("pixel_prior", "gradient_prior", "image_step", "edges", "kernel_step", "kernel_prior")
@@ -63,18 +63,13 @@ def test_the_context_says_where_a_step_is(blurred):
 
 
 @pytest.mark.parametrize("name", ["image_step", "kernel_step", "fit_data"])
-def test_the_public_function_is_the_one_that_runs(blurred, name, monkeypatch):
-    monkeypatch.setattr(torchpmp.functional, name, lambda *_, **__: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        PMPDeblur(7, "fast")(blurred)
-
-
-def test_an_empty_subclass_is_the_same_prior(blurred):
-    class Mine(PatchMinimaPrior):
-        pass
-
-    mine, ours = (torchpmp.estimate_kernel(blurred, 7, prior=each) for each in (Mine(), "pmp"))
-    assert torch.equal(mine, ours)
+def test_the_public_function_gives_the_result(blurred, name, monkeypatch):
+    layer, function = PMPDeblur(7, "fast", tone_curve=1), getattr(torchpmp.functional, name)
+    kernel = layer.estimator(blurred)
+    image = layer.deconvolver(blurred, kernel)
+    monkeypatch.setattr(torchpmp.functional, name, lambda *a, **k: function(*a, **k).flip(-1))
+    assert not torch.allclose(layer.estimator(blurred), kernel, atol=1e-3)
+    assert torch.equal(layer.deconvolver(blurred, kernel), image) == (name != "fit_data")
 
 
 def test_assigned_settings_keep_own_parts_and_the_mode(blurred):
@@ -94,7 +89,7 @@ def test_a_changed_layer_is_stored_whole_or_asked_for(blurred, tmp_path, change)
         if change == "wrapper":
             nn.init.uniform_(wrap(layer, "deconvolver.data_term").bend, 0, 0.1)
         elif change == "network":
-            layer.estimator.network = nn.Conv2d(12, 1, 1)
+            layer.estimator.kernel_step.network = nn.Conv2d(12, 1, 1)
         elif change == "argument":
             layer.estimator.kernel_step.steps = 1
         else:
@@ -118,14 +113,6 @@ def test_a_state_dict_fixes_the_output(blurred):
         tensor.fill_(torch.nan)
     empty.load_state_dict(layer.state_dict())
     assert torch.equal(empty(blurred), layer(blurred))
-
-
-def test_a_stage_takes_the_state_of_one_that_stands_alone():
-    layer, alone = PMPDeblur(7), torchpmp.Deconvolver(pretrained=False)
-    layer.deconvolver.load_state_dict(alone.state_dict())
-    assert not layer.deconvolver.schedule.tv_weight.any()
-    alone.load_state_dict(PMPDeblur(7).deconvolver.state_dict())
-    assert alone.schedule.tv_weight.any()
 
 
 def test_one_gain_moves_one_step():

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..io import find_photos
-from ..training.shipped.stages import FORMER_STAGES, STAGES, RebuildConfig, assemble
+from ..training.shipped.stages import STAGES, RebuildConfig, assemble
 from . import shared
 
 
@@ -17,8 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="a folder for the weights")
     add("--weights", type=Path, metavar="FILE", help="start from these, and not from nothing")
     add("--from-shipped", action="store_true", help="start from the package's own weights")
-    stages = [*STAGES, *FORMER_STAGES]
-    add("--stage", choices=stages, metavar="|".join(STAGES), help="run this one alone")
+    add("--stage", choices=STAGES, help="run this one alone")
     add("--effort", type=float, default=1.0, metavar="X", help="a factor on all steps (1)")
     add("--overwrite", action="store_true", help="replace existing weights")
     shared.add_device_argument(parser)
@@ -33,7 +32,7 @@ def run(options: argparse.Namespace) -> int:
     for name in () if options.stage else ("default", "fast", "scorer"):
         shared.check_output(options.output / f"{name}.safetensors", options.overwrite)
     config.folder.mkdir(parents=True, exist_ok=True)
-    for name in [FORMER_STAGES.get(options.stage, options.stage)] if options.stage else STAGES:
+    for name in [options.stage] if options.stage else STAGES:
         with tqdm(desc=name, total=config.steps(STAGES[name]), unit="step", disable=None) as bar:
             for step, report in STAGES[name].run(name, config):
                 bar.update(step - bar.n)

@@ -2,6 +2,8 @@
 
 import math
 from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -40,7 +42,7 @@ class Solver:
         self, layer: PMPDeblur, field: Tensor | None, mask: Tensor | None, device: torch.device
     ) -> None:
         self.layer, self.field, self.mask, self.device = layer, field, mask, device
-        self.tone_curve, self.bands = layer.settings.tone_curve, layer.settings.bands
+        self.layers = {layer.settings: layer}
 
     def solve(self, photos: list[Photo]) -> list[Result]:
         """Photos of one `kind`. If memory runs out, half at a time."""
@@ -53,10 +55,7 @@ class Solver:
 
     def _solve(self, photos: list[Photo]) -> list[Result]:
         tones = [toned(photo) for photo in photos]
-        curve = (tones[0].gamma or "auto") if self.tone_curve == "auto" else self.tone_curve
-        stated = {"tone_curve": curve, "bands": self.bands or photos[0].bands > 0}
-        if (settings := self.layer.settings.override(stated)) != self.layer.settings:
-            self.layer.settings = settings
+        layer = self._layer_for(tones[0].gamma, photos[0].bands > 0)
         blurred = (
             torch.stack([each.pixels for each in tones]) if tones[1:] else tones[0].pixels[None]
         )
@@ -64,18 +63,17 @@ class Solver:
         mask = torch.stack(list(map(self._counted, photos))).to(self.device)
 
         if self.field is None:
-            found = self.layer.deblur(blurred, mask)
+            found = layer.deblur(blurred, mask)
             facts = found.tone_curve, found.confidence, found.already_sharp, found.expected_gain
             rows = zip(found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts))
             results = [Result(*row) for row in rows]
         else:
             field = as_field(self.field.to(self.device), blurred)
-            given = preprocess(blurred, settings, mask[:, None])
-            given = with_tone_curve(self.layer.scorer, given, field, settings)
-            images = self.layer.deconvolver(blurred, field, preprocessed=given)
-            assert given.gamma is not None
-            curves = given.gamma.flatten().tolist()
-            results = [Result(x, self.field[0], gamma) for x, gamma in zip(images.cpu(), curves)]
+            given = preprocess(blurred, layer.settings, mask[:, None])
+            given = with_tone_curve(layer.scorer, given, field, layer.settings)
+            images = layer.deconvolver(blurred, field, preprocessed=given)
+            curves = given.curve.flatten().tolist()
+            results = [Result(x, self.field[0], curve) for x, curve in zip(images.cpu(), curves)]
         results = [
             result._replace(confidence=0, refusal=_MOSAIC) if mosaic else result
             for result, mosaic in zip(results, is_mosaic(blurred).flatten().tolist())
@@ -87,6 +85,16 @@ class Solver:
             )
             for result, tone, photo in zip(results, tones, photos)
         ]
+
+    def _layer_for(self, tone_curve: float | None, bands: bool) -> PMPDeblur:
+        """The layer, or a copy of it with what a file states. What the user stated comes first."""
+        settings = replace(self.layer.settings, bands=self.layer.settings.bands or bands)
+        if tone_curve and settings.tone_curve == "auto":
+            settings = replace(settings, tone_curve=tone_curve)
+        if settings not in self.layers:
+            self.layers[settings] = deepcopy(self.layer)
+            self.layers[settings].settings = settings
+        return self.layers[settings]
 
     def _counted(self, photo: Photo) -> Tensor:
         shape = photo.pixels.shape[1:]

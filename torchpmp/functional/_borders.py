@@ -16,6 +16,7 @@ from ._fourier import (
     kernel_to_spectrum,
     to_row_spectra,
 )
+from ._resampling import gaussian_kernel
 
 
 def extend_periodic(image: Tensor, shape: Sequence[int]) -> Tensor:
@@ -47,6 +48,11 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
     extended = repeat_edges(image, top, left, shape)
     blurred = apply_spectrum(extended, kernel_to_spectrum(kernel, shape))
     return blurred[..., top : top + height, left : left + width]
+
+
+def local_mean(image: Tensor, sigma: float, size: int) -> Tensor:
+    """Under a Gaussian of `size` taps."""
+    return convolve(image, gaussian_kernel(sigma, size, image))
 
 
 def repeat_edges(image: Tensor, top: int, left: int, shape: Sequence[int]) -> Tensor:

@@ -42,6 +42,11 @@ def inner_differences(image: Tensor) -> Tensor:
     return differences(image)[..., :-1, :-1]
 
 
+def at_differences(plane: Tensor) -> Tensor:
+    """A (B, 1, H, W) plane, shaped to meet `inner_differences`."""
+    return plane[:, None, :, :-1, :-1]
+
+
 @per_shape
 def differences_power(height: int, width: int, like: Tensor) -> Tensor:
     """The response |F(∇h)|² + |F(∇v)|² for images of this size."""

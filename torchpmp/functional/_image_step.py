@@ -7,32 +7,25 @@ from torch import Tensor
 
 from ._constants import per_shape
 from ._differences import differences_adjoint, differences_power
-from ._fourier import (
-    as_factor,
-    conjugate,
-    from_spectrum,
-    kernel_to_spectrum,
-    multiply,
-    power,
-    to_spectrum,
-)
+from ._fourier import as_factor, correlate, from_spectrum, kernel_to_spectrum, power, to_spectrum
 
 
 class ImageEquations(NamedTuple):
     """The spectra in equation 18 that depend on neither G nor β."""
 
-    kernel: Tensor
-    adjoint: Tensor
-    kernel_power: Tensor
+    kernel_power: Tensor  # |F(k)|²
     roughness: Tensor  # |F(∇)|²
     data: Tensor  # F(kᵀB)
 
     @classmethod
-    def of(cls, blurred_spectrum: Tensor, kernel: Tensor, shape: torch.Size) -> "ImageEquations":
-        spectrum = kernel_to_spectrum(kernel, shape)
-        adjoint, kernel_power = conjugate(spectrum), as_factor(power(spectrum))
-        data = multiply(adjoint, blurred_spectrum)
-        return cls(spectrum, adjoint, kernel_power, _roughness(*shape, kernel), data)
+    def of(cls, blurred: Tensor, kernel: Tensor) -> "ImageEquations":
+        transfer = kernel_to_spectrum(kernel, blurred.shape[-2:])
+        data = correlate(to_spectrum(blurred), transfer)
+        return cls.on(blurred.shape[-2:], as_factor(power(transfer)), data)
+
+    @classmethod
+    def on(cls, shape: torch.Size, kernel_power: Tensor, data: Tensor) -> "ImageEquations":
+        return cls(kernel_power, _roughness(*shape, data), data)
 
     def solve(
         self, pull: Tensor | None, penalty: Tensor, damping: Tensor | float | None = None
@@ -69,7 +62,7 @@ def image_step(
     shape, pull = blurred.shape[-2:], differences_adjoint(gradients)
     penalty = penalty if isinstance(penalty, Tensor) else blurred.new_full((), penalty)
     if equations is None:
-        equations = ImageEquations.of(to_spectrum(blurred), kernel, shape)
+        equations = ImageEquations.of(blurred, kernel)
     if anchor is None:
         return from_spectrum(equations.solve(pull, penalty), shape)
     pull = pull + anchor_weight / penalty * anchor

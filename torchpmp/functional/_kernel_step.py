@@ -43,12 +43,11 @@ class KernelEquations(NamedTuple):
         shape: Sequence[int],
         size: int,
         penalty: Tensor | float,
-        grid: Sequence[int],
     ) -> "KernelEquations":
         """From the spectra of ∇I and ∇B, padded with zeros to `shape` so that no lag wraps."""
         auto, cross = _correlations(latent_spectrum, blurred_spectrum)
         lags = spectrum_to_kernel(auto, shape, (2 * size - 1,) * 2)
-        response = real_part(kernel_to_spectrum(lags, grid)) + penalty
+        response = real_part(kernel_to_spectrum(lags, lag_grid(size))) + penalty
         return cls(
             lags, penalty, as_factor(response), spectrum_to_kernel(cross, shape, (size, size))
         )
@@ -98,7 +97,7 @@ def kernel_step(
     if equations is None:
         shape = [fast_size(side + size) for side in latent_gradients.shape[-2:]]
         spectra = to_spectrum(latent_gradients, shape), to_spectrum(blurred_gradients, shape)
-        equations = KernelEquations.of(*spectra, shape, size, weight, lag_grid(size))
+        equations = KernelEquations.of(*spectra, shape, size, weight)
     flat = torch.full_like(equations.target, 1 / (size * size))
     if not precondition:
         return conjugate_gradients(equations.filtered, equations.target, flat, steps)

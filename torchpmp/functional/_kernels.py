@@ -49,6 +49,17 @@ def normalise(kernel: Tensor) -> Tensor:
     return identity_like(kernel).where(empty, kernel / (total + empty))
 
 
+def with_unit_sum(field: Tensor) -> tuple[Tensor, Tensor]:
+    """A user's field with each kernel scaled to sum one, and (B, 1, 1, 1): whether it has any.
+
+    A tap that is not finite counts as zero, and a kernel with no sum becomes the identity.
+    """
+    field = field.nan_to_num(0, 0, 0)
+    total = field.sum(PLANE, keepdim=True)
+    empty = total == 0
+    return identity_like(field).where(empty, field / (total + empty)), ~empty.all(1).all(1, True)
+
+
 def drop_faint_taps(kernel: Tensor, fraction: Tensor | float, temperature: float = 0) -> Tensor:
     """Zero the taps below `fraction` of the peak, and normalise."""
     taps = kernel.relu()

@@ -106,11 +106,16 @@ def quantile(values: Tensor, share: float, counted: Tensor) -> Tensor:
     return ordered.gather(1, place).nan_to_num(posinf=0).view(-1, 1, 1, 1)
 
 
+def masked_mean(plane: Tensor, valid: Tensor) -> Tensor:
+    weights = valid + 1e-6
+    return (plane * weights).sum((-2, -1), keepdim=True) / weights.sum((-2, -1), keepdim=True)
+
+
 def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
     return (base.log() * exponent).exp_()  # thrice as quick as `pow` on a CPU
 
 
-def noise_and_grain(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+def noise_at_two_scales(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """The noise, and that at half size, which denoising and JPEG leave."""
     usable = valid * ((clipped(grey) == 0) & (grey > 0))  # clipping hides the noise
     noise = noise_level(grey, usable)

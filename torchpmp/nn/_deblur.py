@@ -2,13 +2,13 @@
 
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
-from .._compat import Released, call_stage, first_of_kind, inner_stage
+from .._settings import Settings
 from ..functional._fields import central_kernel, join_fields
 from ..functional._strips import in_strips
 from ..photo.fall_back import FallBack
@@ -16,15 +16,25 @@ from ..photo.groups import in_order
 from ..photo.preprocessing import preprocess
 from ..photo.scoring.assessment import Assessment, assess
 from ..photo.search.fields import fields_for
+from ..photo.search.kernels import Blur
 from ..presets import Learnable, Options, Parts, PerStep
-from ..solvers.preprocessed import Members, PreprocessedImage, picked
-from ._compiling import CompilesSteps, eagerly
+from ..solvers.preprocessed import Members, PreprocessedImage, picked, replace_mask
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
+from ._layer import Layer, is_being_compiled
 from ._result import Deblurred
 
 
-class PMPDeblur(CompilesSteps, Released):
+class _Restored(NamedTuple):
+    """A group of images before the fall-back."""
+
+    members: Members
+    blur: Blur
+    image: Tensor
+    assessment: Assessment | None  # if the scorer was asked
+
+
+class PMPDeblur(Layer):
     """Blind deblurring as a layer: blurred images in, sharp images out.
 
     Args:
@@ -67,24 +77,15 @@ class PMPDeblur(CompilesSteps, Released):
         if not isinstance(deconvolver, nn.Module | None):
             raise TypeError(f"deconvolver must be an nn.Module, not {deconvolver!r}")
         estimator = KernelEstimator(kernel_size, preset, learnable, prior=prior, **shared)
-        self.scorer = estimator.scorer
-        self.estimator = estimator
-        self.deconvolver = (
-            Deconvolver(preset, learnable, **shared) if deconvolver is None else deconvolver
-        )
+        self.kernel_size, self.scorer = estimator.kernel_size, estimator.scorer
+        estimator.use_scorer(self.scorer)
+        if deconvolver is None:
+            deconvolver = Deconvolver(preset, learnable, **shared)
+            deconvolver.use_scorer(self.scorer)
+        self.estimator, self.deconvolver = estimator, deconvolver
         self.register_module("fall_back", self.build(self.options)["fall_back"])
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """The stages use this layer's scorer, but do not hold it, so it is stored only once."""
-        super().__setattr__(name, value)
-        if name in ("scorer", "estimator", "deconvolver"):
-            for part in list(self.modules()):
-                if isinstance(part, KernelEstimator | Deconvolver):
-                    del part.scorer
-                    vars(part)["scorer"] = self.scorer
-
     def build(self, options: Options) -> Parts:
-        """New parts for these options, the two stages aside."""
         return options.fall_back()
 
     def forward(
@@ -95,106 +96,112 @@ class PMPDeblur(CompilesSteps, Released):
         Where `mask` is zero, a pixel takes no part and comes back as it was. The estimate starts
         from `initial_kernel` if there is one, such as the last frame's.
         """
-        start = {} if initial_kernel is None else {"initial_kernel": initial_kernel}
-        return self.deblur(blurred, mask, **start).image
+        return self.deblur(blurred, mask, initial_kernel=initial_kernel).image
 
     def deblur(
         self, blurred: Tensor, mask: Tensor | None = None, *, initial_kernel: Tensor | None = None
     ) -> Deblurred:
         """The sharp images, with their kernels and confidence."""
-        return eagerly(self._deblur, blurred, mask, initial_kernel)
-
-    def extra_repr(self) -> str:
-        return str(self.options)
-
-    def _deblur(self, blurred: Tensor, mask: Tensor | None, initial: Tensor | None) -> Deblurred:
+        if is_being_compiled():
+            return torch.compiler.disable(self.deblur)(blurred, mask, initial_kernel=initial_kernel)
         batch = as_batch(blurred, "blurred")
         mask = as_mask(mask, batch)
+        if batch.shape[0] == 0:
+            return Deblurred.empty(blurred.clone(), self.estimator(blurred))
         with full_precision(batch):
-            if batch.shape[0] == 0:
-                field, nothing = self.estimator(batch)[:, None], batch.new_zeros(0)
-                found = [field, batch.clone(), nothing, nothing, nothing.bool(), nothing]
-            else:
-                found = self._solve(batch, mask, initial)
-            field, image, gamma, confidence, sharp, gain = found
-            return Deblurred(
-                like(self._reaching_all(image), blurred),
-                central_kernel(field).to(blurred.dtype),
-                confidence=confidence.to(blurred.dtype),
-                already_sharp=sharp,
-                field=field.to(blurred.dtype),
-                tone_curve=gamma.to(blurred.dtype),
-                expected_gain=gain.to(blurred.dtype),
-            )
+            photo = preprocess(batch, self.settings, mask)
+            with torch.no_grad() if self.settings.detach_kernel else nullcontext():
+                kernel, blurs = self._estimate(photo, mask, initial_kernel)
+            groups = [self._deconvolve(photo, mask, members, blur) for members, blur in blurs]
+            seen = photo.valid.amax((1, 2, 3))
+            del photo  # of a large image, its planes are most of the memory
+            order = [group.members for group in groups]
+            results = [self._blend(batch, seen, group) for group in groups]
+            facts = {name: in_order([r[name] for r in results], order) for name in results[0]}
+            fields = join_fields([group.blur.field for group in groups], kernel.shape[-2:])
+            facts["field"] = in_order(fields, order)
+            facts["kernel"] = central_kernel(facts["field"])
+        image = like(self._reaching_all(facts.pop("image")), blurred)
+        return Deblurred(
+            image,
+            **{k: v.to(image.dtype) if v.is_floating_point() else v for k, v in facts.items()},
+        )
 
-    def _solve(self, batch: Tensor, mask: Tensor | None, initial: Tensor | None) -> list[Tensor]:
-        """The whole job: preprocess, estimate, deconvolve, and fall back."""
-        photo = preprocess(batch, self.settings, mask)
-        estimator = first_of_kind(self.estimator, KernelEstimator)
-        any_size = getattr(estimator or self.estimator, "kernel_size", None) == "auto"
-        takes_fields = inner_stage(self.deconvolver, Deconvolver) is not None
-        start = {} if initial is None else {"initial_kernel": initial}
-        with torch.no_grad() if self.settings.detach_kernel else nullcontext():
-            kernel = call_stage(
-                self.estimator, KernelEstimator, self.settings, photo, mask, **start
-            )
-            if photo.gamma is None:
-                photo = photo._replace(gamma=getattr(kernel, "tone_curve", None))
-            kernel, solver = as_kernels(kernel, batch), estimator if takes_fields else None
-            order, fields = zip(*fields_for(photo, kernel, self.settings, solver, any_size))
-        deconvolved = [
-            self._deconvolve(photo, mask, *each, not any_size) for each in zip(order, fields)
-        ]
-        seen = photo.valid.amax((1, 2, 3))
-        del photo  # of a large image, its planes are most of the memory
-        blended = [
-            self._blend(picked(batch, members), picked(seen, members), *each)
-            for members, each in zip(order, deconvolved)
-        ]
-        parts = join_fields(fields, kernel.shape[-2:]), *zip(*blended)
-        return [in_order(part, order) for part in parts]
+    def _any_size(self) -> bool:
+        return getattr(self.estimator, "kernel_size", self.kernel_size) == "auto"
+
+    def _estimate(
+        self, photo: PreprocessedImage, mask: Tensor | None, initial: Tensor | None
+    ) -> tuple[Tensor, list[tuple[Members, Blur]]]:
+        """The kernels; and the images in groups, each with fields of one shape."""
+        keywords: dict[str, Any] = {} if initial is None else {"initial_kernel": initial}
+        found: list[Blur] = []
+        if _is_ours(self.estimator):
+            keywords |= self._shared_with(self.estimator, photo, mask)
+            kernel = self.estimator(photo.source, **keywords, report=found.append)
+        else:
+            kernel = self.estimator(photo.filled_source(), **keywords)
+        if photo.tone_curve is None and "preprocessed" in keywords:
+            photo = photo._replace(tone_curve=found[0].tone_curve)
+        kernel = as_kernels(kernel, photo.image)
+        solver = self.estimator if _is_ours(self.estimator) and _is_ours(self.deconvolver) else None
+        return kernel, list(fields_for(photo, kernel, self.settings, solver, self._any_size()))
 
     def _deconvolve(
-        self,
-        photo: PreprocessedImage,
-        mask: Tensor | None,
-        members: Members,
-        field: Tensor,
-        stated: bool,
-    ) -> tuple[Tensor, Tensor, Assessment | None]:
-        """A group's images, their tone curves, and what the scorer expects if it was asked."""
-        assert photo.source is not None
-        batch, assessment = picked(photo.source, members), None
-        photo = photo.pick(members)._replace(source=batch)
-        if self.fall_back is not None and field.shape[-2:] == (1, 1):  # the trial found no blur
-            gamma = torch.ones_like(photo.noise) if photo.gamma is None else photo.gamma
-            return in_strips(partial(_gaps_filled, photo), batch, photo.image), gamma, None
-        if self.fall_back is not None or photo.gamma is None:
-            assessment = assess(self.scorer, photo, field, self.settings, stated)
-            photo = photo._replace(gamma=assessment.gamma)
-        assert photo.gamma is not None
-        kernel = field[:, 0] if field.shape[1:3] == (1, 1) else field
-        mask = None if mask is None else picked(mask, members)
-        image = call_stage(self.deconvolver, Deconvolver, self.settings, photo, mask, kernel)
-        return image, photo.gamma, assessment
+        self, photo: PreprocessedImage, mask: Tensor | None, members: Members, blur: Blur
+    ) -> _Restored:
+        batch, mask = picked(photo.source, members), picked(mask, members)
+        photo = photo.pick(members)._replace(source=batch, tone_curve=blur.tone_curve)
+        if self.fall_back is not None and blur.field.shape[-2:] == (1, 1):  # no blur was found
+            curve = torch.ones_like(photo.noise) if blur.tone_curve is None else blur.tone_curve
+            image = in_strips(partial(_gaps_filled, photo), batch, photo.image)
+            return _Restored(members, Blur(blur.field, curve), image, None)
+        assessment = None
+        if self.fall_back is not None or photo.tone_curve is None:
+            assessment = assess(self.scorer, photo, blur.field, self.settings, not self._any_size())
+            photo = photo._replace(tone_curve=assessment.tone_curve)
 
-    def _blend(
-        self,
-        blurred: Tensor,
-        seen: Tensor,
-        image: Tensor,
-        gamma: Tensor,
-        assessment: Assessment | None,
-    ) -> tuple[Tensor, ...]:
-        """The image, its tone curve, the confidence, whether it was sharp, and the gain."""
+        kernel = blur.kernel if blur.field.shape[1:3] == (1, 1) else blur.field
+        if _is_ours(self.deconvolver):
+            image = self.deconvolver(
+                batch, kernel, **self._shared_with(self.deconvolver, photo, mask)
+            )
+        else:
+            image = self.deconvolver(photo.filled_source(), kernel)
+            image = image.where(replace_mask(batch, photo.valid), batch)
+        if self.fall_back is not None and assessment is not None:
+            assessment = assessment.compared_with(
+                image if _is_ours(self.deconvolver) else None, photo
+            )
+        return _Restored(members, Blur(blur.field, photo.curve), image, assessment)
+
+    def _blend(self, batch: Tensor, seen: Tensor, group: _Restored) -> dict[str, Tensor]:
+        """A group's part of the result. `seen` is zero for an image in which no pixel counts."""
+        (members, blur, image, assessment), seen = group, picked(seen, group.members)
         if self.fall_back is None:
-            return image, gamma.flatten(), seen, seen < 0, seen * torch.nan
-        if assessment is None:
-            return image, gamma.flatten(), 0 * seen, seen > 0, 0 * seen
-        image, strengths = self.fall_back(blurred, image, assessment)
-        confidence = assessment.confidence(strengths) * seen
-        sharp = (assessment.sharpness * seen > 0) & (confidence == 0)
-        return image, gamma.flatten(), confidence, sharp, assessment.gain(strengths) * seen
+            confidence, sharp, gain = seen, seen < 0, seen * torch.nan
+        elif assessment is None:
+            confidence, sharp, gain = 0 * seen, seen > 0, 0 * seen
+        else:
+            image, strengths = self.fall_back(picked(batch, members), image, assessment)
+            confidence = assessment.confidence(strengths) * seen
+            sharp = (assessment.sharpness * seen > 0) & (confidence == 0)
+            gain = assessment.gain(strengths) * seen
+        return {
+            "image": image,
+            "confidence": confidence,
+            "already_sharp": sharp,
+            "expected_gain": gain,
+            "tone_curve": blur.tone_curve.flatten(),
+        }
+
+    def _shared_with(
+        self, stage: Any, photo: PreprocessedImage, mask: Tensor | None
+    ) -> dict[str, Any]:
+        """The keywords that spare a stage its own preprocessing, if that would be the same."""
+        differing = stage.settings.differences(self.settings).keys()
+        alike = not differing & {"tone_curve", "value_range", "preprocess"}
+        return {"mask": mask, "preprocessed": photo} if alike else {"mask": mask}
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
@@ -202,6 +209,11 @@ class PMPDeblur(CompilesSteps, Released):
             return image
         unreached = [p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad]
         return image + sum(unreached) if unreached else image
+
+
+def _is_ours(stage: nn.Module) -> bool:
+    """Our stages take keywords, as do torch's wrappers around them. A user's takes tensors."""
+    return isinstance(getattr(stage, "settings", None), Settings)
 
 
 def _gaps_filled(photo: PreprocessedImage, blurred: Tensor, guess: Tensor) -> Tensor:
@@ -223,5 +235,4 @@ class WithKernel(nn.Module):
     def forward(
         self, blurred: Tensor, mask: Tensor | None = None, *, initial_kernel: Tensor | None = None
     ) -> Deblurred:
-        start = {} if initial_kernel is None else {"initial_kernel": initial_kernel}
-        return self.layer.deblur(blurred, mask, **start)
+        return self.layer.deblur(blurred, mask, initial_kernel=initial_kernel)

@@ -2,26 +2,25 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._checks import as_batch, as_field, as_mask, full_precision, like
-from .._compat import ReleasedDeconvolver
-from ..functional._kernels import identity_like
+from ..functional._kernels import with_unit_sum
 from ..photo.groups import in_groups
 from ..photo.preprocessing import preprocess
 from ..photo.restoration import PhotoSolver
 from ..photo.scoring.assessment import with_tone_curve
 from ..presets import Learnable, Options, Parts, PerStep, shipped_scorer
 from ..solvers.preprocessed import PreprocessedImage
-from ._compiling import CompilesSteps, eagerly
+from ._layer import Layer, is_being_compiled
 
 
-class Deconvolver(CompilesSteps, ReleasedDeconvolver, PhotoSolver):
+class Deconvolver(Layer, PhotoSolver):
     """Restores images whose kernels are known. The arguments are those of `PMPDeblur`.
 
     Its steps are `data_term`, `gradient_prior` and `pixel_prior`: see `torchpmp.steps`.
 
-    >>> import torch
     >>> Deconvolver("fast")(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
     torch.Size([3, 40, 40])
     """
@@ -42,7 +41,6 @@ class Deconvolver(CompilesSteps, ReleasedDeconvolver, PhotoSolver):
         self.scorer = shipped_scorer()
 
     def build(self, options: Options) -> Parts:
-        """New parts for these options."""
         return options.deconvolver()
 
     def forward(
@@ -52,31 +50,26 @@ class Deconvolver(CompilesSteps, ReleasedDeconvolver, PhotoSolver):
         mask: Tensor | None = None,
         *,
         preprocessed: PreprocessedImage | None = None,
-        described: PreprocessedImage | None = None,
     ) -> Tensor:
         """The sharp images, in the shape and dtype of `blurred`. `kernel` may be a field.
 
-        An image whose kernel is all zeros comes back as it was.
+        Each kernel is scaled to a sum of one. An image whose kernel is all zeros comes back as it
+        was. `preprocessed` is how a `PMPDeblur` shares its preprocessing.
         """
-        return eagerly(self._forward, blurred, kernel, mask, preprocessed or described)
-
-    def extra_repr(self) -> str:
-        return str(self.options)
-
-    def _forward(
-        self, blurred: Tensor, kernel: Tensor, mask: Tensor | None, photo: PreprocessedImage | None
-    ) -> Tensor:
+        if is_being_compiled():
+            eager = torch.compiler.disable(Deconvolver.forward)
+            return eager(self, blurred, kernel, mask, preprocessed=preprocessed)
         batch = as_batch(blurred, "blurred")
         field, mask = as_field(kernel, batch), as_mask(mask, batch)
         if batch.shape[0] == 0:
             return blurred.clone()
         with full_precision(batch):
+            photo = preprocessed
             if photo is None or photo.source is not batch:  # a hook may have replaced the input
                 photo = preprocess(batch, self.settings, mask)
             return like(in_groups(self._group, self.settings, photo, batch, field)[0], blurred)
 
     def _group(self, photo: PreprocessedImage, batch: Tensor, field: Tensor) -> tuple[Tensor]:
-        given = field.detach().abs().amax((1, 2, 3, 4), keepdim=True) > 0
-        field = field.where(given, identity_like(field))
+        field, given = with_unit_sum(field)
         restored = self.restore(with_tone_curve(self.scorer, photo, field, self.settings), field)
-        return (photo._replace(valid=photo.valid * given[:, 0]).denormalise(restored, batch),)
+        return (photo._replace(valid=photo.valid * given).denormalise(restored, batch),)

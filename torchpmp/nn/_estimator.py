@@ -1,5 +1,6 @@
 """The kernel estimator as a layer."""
 
+from collections.abc import Callable
 from itertools import groupby
 from typing import Any
 
@@ -7,17 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import KernelSize, as_batch, as_kernels, as_mask, check_kernel_size, full_precision
-from .._compat import ReleasedEstimator, as_pixel_prior
-from ..functional._kernels import fit_window
+from ..functional._kernels import fit_window, with_unit_sum
+from ..photo.groups import slices
 from ..photo.preprocessing import preprocess
-from ..photo.search.kernels import alternations_of, search, search_in_groups
-from ..presets import Learnable, Options, Parts, PerStep, shipped_scorer
+from ..photo.search.kernels import Blur, alternations_of, search_window
+from ..photo.search.sizes import search_any_size
+from ..presets import Learnable, Options, Parts, PerStep, pixel_prior_for, shipped_scorer
 from ..solvers.estimation import BlindSolver, Estimate, per_step_weights
-from ..solvers.preprocessed import PreprocessedImage
-from ._compiling import CompilesSteps, eagerly
+from ..solvers.preprocessed import PreprocessedImage, picked
+from ._layer import Layer, is_being_compiled
 
 
-class KernelEstimator(CompilesSteps, ReleasedEstimator, BlindSolver):
+class KernelEstimator(Layer, BlindSolver):
     """Finds the blur kernel of each image. The arguments are those of `PMPDeblur`.
 
     Its steps are `pixel_prior`, `gradient_prior`, `image_step`, `edges`, `kernel_step` and
@@ -43,13 +45,12 @@ class KernelEstimator(CompilesSteps, ReleasedEstimator, BlindSolver):
             check_kernel_size(kernel_size)
         self.kernel_size: KernelSize = "auto" if kernel_size == "auto" else int(kernel_size)
         self.options = Options.of(preset, learnable, per_step, pretrained, settings)
-        step, self.with_lambda = as_pixel_prior(prior)
+        step, self.with_lambda = pixel_prior_for(prior)
         for name, part in (self.build(self.options) | {"pixel_prior": step}).items():
             self.register_module(name, part)
         self.scorer = shipped_scorer()
 
     def build(self, options: Options) -> Parts:
-        """New parts for these options."""
         size = 31 if self.kernel_size == "auto" else self.kernel_size
         return options.estimator(size, self.with_lambda)
 
@@ -60,13 +61,40 @@ class KernelEstimator(CompilesSteps, ReleasedEstimator, BlindSolver):
         *,
         initial_kernel: Tensor | None = None,
         preprocessed: PreprocessedImage | None = None,
-        described: PreprocessedImage | None = None,
+        report: Callable[[Blur], object] | None = None,
     ) -> Tensor:
         """Images of any accepted shape give (B, 1, n, n) kernels.
 
-        `preprocessed`, once `described`, is how a `PMPDeblur` shares its preprocessing.
+        A `PMPDeblur` shares its preprocessing as `preprocessed`. It learns the tone curve that won
+        through `report`, which is called with all that the search found.
         """
-        return eagerly(self._forward, blurred, mask, initial_kernel, preprocessed or described)
+        if is_being_compiled():
+            keywords = {"initial_kernel": initial_kernel, "preprocessed": preprocessed}
+            eager = torch.compiler.disable(KernelEstimator.forward)
+            return eager(self, blurred, mask, report=report, **keywords)
+        batch, size, start = as_batch(blurred, "blurred"), self.kernel_size, None
+        mask, photo = as_mask(mask, batch), preprocessed
+        if initial_kernel is not None:
+            start = as_kernels(initial_kernel, batch, "initial_kernel")
+            side = max(start.shape[-2:])
+            start = fit_window(with_unit_sum(start[:, None])[0][:, 0], side, side)
+            size = side if size == "auto" else size
+        if batch.shape[0] == 0:
+            return blurred.new_zeros(0, 1, *[3 if size == "auto" else size] * 2)
+        with full_precision(batch):
+            if photo is None or photo.source is not batch:  # a hook may have replaced the input
+                photo = preprocess(batch, self.settings, mask)
+            if size == "auto" or size == 1:  # one tap says that the last frame was sharp
+                blur = search_any_size(photo.colourless(), self)
+            else:
+                check_kernel_size(size, batch)
+                photo, groups = photo.colourless(), []
+                for each in slices(batch, self.settings):
+                    groups.append(search_window(photo.pick(each), size, self, picked(start, each)))
+                blur = Blur(*map(torch.cat, zip(*groups)))
+        if report is not None:
+            report(blur)
+        return blur.kernel.to(blurred.dtype)
 
     def levels(self, blurred: Tensor, *, every_alternation: bool = False) -> list[Estimate]:
         """`(scale, kernel, latent)` at the end of each level, coarsest first.
@@ -119,32 +147,3 @@ class KernelEstimator(CompilesSteps, ReleasedEstimator, BlindSolver):
         if self.kernel_size == "auto":
             raise ValueError(f"{what} need a fixed kernel_size: with 'auto' each image has its own")
         return self.kernel_size
-
-    def _forward(
-        self,
-        blurred: Tensor,
-        mask: Tensor | None,
-        initial: Tensor | None,
-        photo: PreprocessedImage | None,
-    ) -> Tensor:
-        batch, size, shared = as_batch(blurred, "blurred"), self.kernel_size, photo is not None
-        mask = as_mask(mask, batch)
-        if initial is not None:
-            initial = as_kernels(initial, batch, "initial_kernel")
-            side = max(initial.shape[-2:])
-            initial = fit_window(initial, side, side)
-            size = side if size == "auto" else size
-        if batch.shape[0] == 0:
-            return blurred.new_zeros(0, 1, *[3 if size == "auto" else size] * 2)
-        with full_precision(batch):
-            if photo is None or photo.source is not batch:  # a hook may have replaced the input
-                photo = preprocess(batch, self.settings, mask)
-            if size == "auto" or size == 1:  # one tap says that the last frame was sharp
-                kernel, gamma = search(photo, self)
-            else:
-                check_kernel_size(size, batch)
-                kernel, gamma = search_in_groups(photo, size, self, initial)
-        kernel = kernel.to(blurred.dtype)
-        if shared:  # the tone curve that won with this kernel, which a replaced kernel has not
-            kernel.tone_curve = gamma  # type: ignore[attr-defined]
-        return kernel

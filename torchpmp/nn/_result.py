@@ -32,21 +32,18 @@ class Deblurred(_Pair):
     expected_gain: Tensor
     tone_curve: Tensor
 
-    def __new__(
-        cls,
-        image: Tensor,
-        kernel: Tensor,
-        *,
-        confidence: Tensor | None = None,
-        already_sharp: Tensor | None = None,
-        field: Tensor | None = None,
-        expected_gain: Tensor | None = None,
-        tone_curve: Tensor | None = None,
-    ) -> "Deblurred":
+    def __new__(cls, image: Tensor, kernel: Tensor, **extras: Tensor) -> "Deblurred":
+        for name in extras.keys() - _EXTRAS:
+            raise TypeError(f"a result has no {name!r}: choose from {', '.join(_EXTRAS)}")
         result = super().__new__(cls, image, kernel)
-        extras = zip(_EXTRAS, (confidence, already_sharp, field, expected_gain, tone_curve))
-        vars(result).update({name: value for name, value in extras if value is not None})
+        vars(result).update({name: extras[name] for name in _EXTRAS if name in extras})
         return result
+
+    @classmethod
+    def empty(cls, image: Tensor, kernel: Tensor) -> "Deblurred":
+        """For a batch of no images."""
+        facts = dict.fromkeys(_EXTRAS, image.new_zeros(0)) | {"field": kernel[:, None]}
+        return cls(image, kernel, **facts | {"already_sharp": image.new_zeros(0).bool()})
 
 
 def _named(result: Deblurred) -> dict[str, Any]:

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from .._atomic import write_atomically
-from .._compat import ReleasedPrior, prior_name
-from .._settings import Settings
-from .._weights import encode_weights, read_weights
-from ..presets import preset_settings
+from .._migrations import keep_idle_tensor, migrated_settings, migrated_state
+from .._weights import FORMAT_VERSION, encode_weights, read_weights
+from ..presets import PRIORS, preset_settings
+from ..steps import LatentPrior
 from ._deblur import PMPDeblur
 from ._deconvolver import Deconvolver
 from ._estimator import KernelEstimator
@@ -24,8 +24,6 @@ _NOT_STORED = {
     "gradient_growth",
     "group_pixels",
 }
-# What other settings may leave idle
-_OPTIONAL = {"schedule", "refinement_schedule", "network", "adaptation", "finish", "fall_back"}
 _STAGES = {"estimator": KernelEstimator, "deconvolver": Deconvolver}
 
 
@@ -59,14 +57,21 @@ def load_weights(path: str | Path, *, into: PMPDeblur | None = None, **options: 
         raise ValueError(
             f"{path}: holds no code for its own {name}; {remedy} that it was saved with"
         )
-    layer = _build(path, stored, options) if into is None else into
+    parts = {name: options[name] for name in stored.get("own", ()) if name in options}
+    layer = _build(path, stored, parts) if into is None else into
     state = {name: torch.tensor(array) for name, array in arrays.items()}
-    missing, unexpected = layer.load_state_dict(state, strict=False)
-    wrong = [name for name in unexpected if not _OPTIONAL & set(name.split(".")[:3])]
-    if wrong := wrong if options else missing + unexpected:
+    keep_idle_tensor(layer, state)
+    # The files of the presets share one scorer, and so do not hold it.
+    state = layer.scorer.state_dict(prefix="scorer.") | state
+    if stored["version"] < FORMAT_VERSION:
+        state = migrated_state(state, stored["version"], layer.untrained_state())
+    for name in sorted(state.keys() ^ layer.state_dict().keys()):
         raise ValueError(
-            f"{path}: {wrong[0]} does not fit the layer; pass the parts that it was saved with"
+            f"{path}: {name} does not fit the layer; pass the parts that it was saved with"
         )
+    if options.keys() - parts.keys():  # these may leave a part out, or ask for one more
+        layer = _build(path, stored, options)
+    layer.load_state_dict(state, strict=False)
     return layer
 
 
@@ -74,25 +79,30 @@ def describe(layer: PMPDeblur) -> dict[str, Any]:
     """What builds the layer again, and the names of the parts that this would not give."""
     whole = _options(layer)
     stages = {
-        name: part for name, part in layer.named_children() if type(part) is _STAGES.get(name)
+        name: _options(part) | {"scorer": part.scorer is not layer.scorer}
+        for name, part in layer.named_children()
+        if type(part) is _STAGES.get(name)
     }
     prior = getattr(layer.estimator, "pixel_prior", None)
     description = whole | {
-        "kernel_size": getattr(layer.estimator, "kernel_size", 31),
-        "prior": prior_name(prior) or "pmp",
-        "parts": {name: _options(part) for name, part in stages.items() if _options(part) != whole},
+        "kernel_size": getattr(layer.estimator, "kernel_size", layer.kernel_size),
+        "prior": next((name for name, kind in PRIORS.items() if type(prior) is kind), "pmp"),
+        "parts": {name: part for name, part in stages.items() if part != whole | {"scorer": False}},
     }
     own = _own_parts(layer, _build("", description, {}), "")
-    if isinstance(prior, ReleasedPrior):  # whose schedule has no λ unless it asks for one
+    if isinstance(prior, LatentPrior):  # whose schedule has no λ
         own = [name for name in own if name not in ("estimator.pixel_prior", "estimator.schedule")]
-        own += [] if prior_name(prior) else ["prior"]
+        own.append("prior")
     return description | {"own": own}
 
 
 def _build(path: str | Path, stored: dict[str, Any], options: dict[str, Any]) -> PMPDeblur:
+    version = stored.get("version", FORMAT_VERSION)
     try:
-        whole = _arguments(stored) | {name: stored[name] for name in ("kernel_size", "prior")}
-        parts = {name: _arguments(part) for name, part in stored.get("parts", {}).items()}
+        whole = _arguments(stored, version) | {
+            name: stored[name] for name in ("kernel_size", "prior")
+        }
+        parts = {name: _arguments(part, version) for name, part in stored.get("parts", {}).items()}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path}: its settings cannot be read ({error}); upgrade torchpmp"
@@ -104,6 +114,9 @@ def _build(path: str | Path, stored: dict[str, Any], options: dict[str, Any]) ->
     if "estimator" in parts:
         size, prior = given["kernel_size"], given["prior"]
         layer.estimator = KernelEstimator(size, prior=prior, **parts["estimator"] | common)
+    for name in parts.keys() - options.keys():
+        if not stored["parts"][name].get("scorer"):  # of its own
+            getattr(layer, name).use_scorer(layer.scorer)
     return layer
 
 
@@ -130,8 +143,7 @@ def _options(part: Any) -> dict[str, Any]:
     return {"preset": part.preset, "per_step": part.per_step, "settings": settings}
 
 
-def _arguments(stored: dict[str, Any]) -> dict[str, Any]:
-    """A setting that is newer than the file takes its plain value, which is the old behaviour."""
-    preset = asdict(preset_settings(stored["preset"]))
-    settings = asdict(Settings().override({k: preset[k] for k in _NOT_STORED} | stored["settings"]))
+def _arguments(stored: dict[str, Any], version: int) -> dict[str, Any]:
+    changes = migrated_settings(stored["settings"], version)
+    settings = asdict(preset_settings(stored["preset"]).override(changes))
     return {"preset": stored["preset"], "per_step": stored["per_step"], **settings}

@@ -9,7 +9,7 @@ from ..functional._fields import reduce_field
 from ..functional._photometry import luma, merge_colour, split_colour, to_values
 from ..functional._resampling import enlarge, reduce
 from ..networks.finish import FinishFeatures
-from ..solvers.deconvolution import DeconvolutionSolver, deconvolve_admm
+from ..solvers.deconvolution import DeconvolutionSolver, context_for, deconvolve_admm
 from ..solvers.preprocessed import PreprocessedImage
 from ..solvers.schedule import Weights
 
@@ -28,7 +28,6 @@ def with_colour(
     reduction: int,
 ) -> Tensor:
     """RGB values from the blurred `light` and its `sharp` luma. `visible` turns light to values."""
-    assert photo.gamma is not None
     lit = sharp.relu() + _DARK
     light, small_lit, visible = (reduce(x, reduction) for x in (light, lit, visible))
     (grey, chroma), kernel = split_colour(light), reduce_field(kernel, reduction)
@@ -36,11 +35,11 @@ def with_colour(
     hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
     missing = (chroma - convolve(hue * small_lit, kernel)) * visible
     # A curve magnifies ringing in the dark, so there a large remainder is put down to clipping.
-    curved = (photo.gamma - 1).clamp(0, 1)
+    curved = (photo.curve - 1).clamp(0, 1)
     missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
-    detail = deconvolve_admm(solver, missing, kernel, photo.noise, steps)
+    detail = deconvolve_admm(solver, context_for(missing, kernel, photo.noise), steps)
     hue, detail = (enlarge(x, reduction, sharp.shape[-2:]) for x in (hue, detail))
-    values = to_values(merge_colour(sharp, hue * lit), photo.gamma)
+    values = to_values(merge_colour(sharp, hue * lit), photo.curve)
     return values + merge_colour(torch.zeros_like(sharp), detail)
 
 
@@ -48,13 +47,12 @@ def finished(
     finish: nn.Module, photo: PreprocessedImage, restored: Tensor, residual: Tensor
 ) -> Tensor:
     """A network takes out the ripples that a slightly wrong kernel leaves."""
-    assert photo.gamma is not None
     # A colour beyond the gamut goes far below black, and the network would take that for ringing.
     restored = restored.relu()
     shown, blurred = (_luma_and_chroma(image) for image in (restored.clamp_max(1), photo.image))
     surplus = luma((restored - 1).relu()).tanh()
     inputs = FinishFeatures(shown, blurred - shown, 4 * residual.clamp(-0.25, 0.25), surplus)
-    levels = (photo.gamma - 1, (100 * photo.noise).log1p(), (100 * photo.grain).log1p())
+    levels = (photo.curve - 1, (100 * photo.noise).log1p(), (100 * photo.coarse_noise).log1p())
     local = torch.cat((shown[:, :1] - 0.5, blurred[:, :1] - 0.5, photo.white), 1)
     local = avg_pool2d(local, 2, ceil_mode=True)
     context = torch.cat((local, torch.cat(levels, 1).expand_as(local)), 1)

@@ -7,22 +7,22 @@ from ..functional._strips import in_strips
 from .scoring.assessment import Assessment
 
 _PACE = 240  # so that tens of steps at Adam's usual rate can overrule the scorer
-_MOST_TRUST = 30
+_MOST_BIAS = 30
 
 
 class FallBack(nn.Module):
-    """`trust` is a learned bias, which can only restore more than the scorer would."""
+    """`strength_bias` is learned, and can only restore more than the scorer would."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.trust = nn.Parameter(torch.zeros(()))
+        self.strength_bias = nn.Parameter(torch.zeros(()))
 
     def forward(
         self, blurred: Tensor, restored: Tensor, assessment: Assessment
     ) -> tuple[Tensor, Tensor]:
         """The blend, and the strength of the deconvolution in each block."""
-        trust = _MOST_TRUST * (self.trust.to(blurred) * _PACE / _MOST_TRUST).tanh()
-        strengths = assessment.strengths(trust)
+        bias = _MOST_BIAS * (self.strength_bias.to(blurred) * _PACE / _MOST_BIAS).tanh()
+        strengths = assessment.strengths(bias)
         weights = assessment.spread(strengths, blurred)
 
         def blend(blurred: Tensor, restored: Tensor, weights: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._settings import Settings
-from ..solvers.preprocessed import PreprocessedImage
+from ..solvers.preprocessed import PreprocessedImage, picked
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -28,18 +28,25 @@ def group_size(like: Tensor, settings: Settings) -> int:
     return max(int(pixels) // like.shape[-2:].numel(), 1)
 
 
+def slices(like: Tensor, settings: Settings) -> list[slice]:
+    """The batch in groups of about one size, so that the last is not left small."""
+    count, most = like.shape[0], group_size(like, settings)
+    if torch.compiler.is_exporting() or count <= most:
+        return [slice(None)]
+    size = math.ceil(count / math.ceil(count / most))
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
 def in_groups(
     function: Callable[..., Sequence[Tensor]], settings: Settings, *batches: Any
 ) -> Sequence[Tensor]:
     """The tensors that `function` gives for each group, joined. The first batch sets the size."""
     like = batches[0].grey if isinstance(batches[0], PreprocessedImage) else batches[0]
-    count, size = like.shape[0], group_size(like, settings)
-    if torch.compiler.is_exporting() or count <= size:
+    count, all_members = like.shape[0], slices(like, settings)
+    if len(all_members) == 1:
         return function(*batches)
-    size = math.ceil(count / math.ceil(count / size))  # so that the last is not left small
     results, joined = list[Sequence[Tensor]](), list[Tensor]()
-    for first in range(0, count, size):
-        members = slice(first, first + size)
+    for members in all_members:
         parts = function(*(_picked(batch, members) for batch in batches))
         if results or (not joined and any(part.requires_grad for part in parts)):
             results.append(parts)
@@ -71,6 +78,4 @@ def in_order(parts: Sequence[Tensor], members: Sequence[Any]) -> Tensor:
 
 
 def _picked(batch: Any, members: slice) -> Any:
-    if isinstance(batch, PreprocessedImage):
-        return batch.pick(members)
-    return None if batch is None else batch[members]
+    return batch.pick(members) if isinstance(batch, PreprocessedImage) else picked(batch, members)

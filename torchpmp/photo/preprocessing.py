@@ -11,7 +11,7 @@ from ..functional._photometry import (
     blockiness,
     clipped,
     luma,
-    noise_and_grain,
+    noise_at_two_scales,
     to_light,
 )
 from ..functional._strips import in_strips
@@ -34,19 +34,19 @@ def preprocess(batch: Tensor, settings: Settings, mask: Tensor | None = None) ->
     """Of (B, C, H, W) values in any range. Where a boolean `mask` is false, nothing counts."""
     photo = PreprocessedImage(*in_groups(partial(_describe, settings), settings, batch, mask))
     stated = settings.tone_curve
-    gamma = None if isinstance(stated, str) else torch.full_like(photo.noise, stated)
-    return photo._replace(gamma=gamma, source=batch)
+    curve = None if isinstance(stated, str) else torch.full_like(photo.noise, stated)
+    return photo._replace(tone_curve=curve, source=batch)
 
 
 def _describe(settings: Settings, batch: Tensor, mask: Tensor | None) -> tuple[Tensor, ...]:
     image, valid, black, span = _scene(batch, settings, mask)
     grey, stated = luma(image), settings.tone_curve
-    noise, grain = noise_and_grain(grey, valid)
-    levels = (200 * noise).log1p(), ((grain + 5e-4) / (noise + 5e-4)).log(), blockiness(grey)
-    gamma = CAMERA_GAMMA if isinstance(stated, str) else stated
-    light, white = in_strips(partial(_lit, gamma=gamma), image).split(1, 1)
+    noise, coarse_noise = noise_at_two_scales(grey, valid)
+    levels = (200 * noise).log1p(), ((coarse_noise + 5e-4) / (noise + 5e-4)).log(), blockiness(grey)
+    curve = CAMERA_GAMMA if isinstance(stated, str) else stated
+    light, white = in_strips(partial(_lit, curve=curve), image).split(1, 1)
     planes = image, grey, valid, light, white.detach()
-    return *planes, noise, grain, black, span, torch.cat(levels, 1).detach()
+    return *planes, noise, coarse_noise, black, span, torch.cat(levels, 1).detach()
 
 
 def _scene(batch: Tensor, settings: Settings, mask: Tensor | None) -> tuple[Tensor, ...]:
@@ -72,9 +72,9 @@ def _scene(batch: Tensor, settings: Settings, mask: Tensor | None) -> tuple[Tens
     return filled(image, valid), valid.to(image.dtype), black, span
 
 
-def _lit(image: Tensor, gamma: float) -> Tensor:
+def _lit(image: Tensor, curve: float) -> Tensor:
     """Luma in linear light, and how far it is a mere bound: wholly, once a major channel clips."""
-    channels = to_light(image, gamma)
+    channels = to_light(image, curve)
     light = luma(channels)
     share = luma(clipped(image) * channels.detach()) / light.detach().clamp_min(_DARK)
     return torch.cat((light, 1 - (1 - share.clamp(0, 1)) ** 3), 1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..functional._batches import fold, unfold
 from ..functional._fields import kernels_at
 from ..functional._resampling import positions
 from ..solvers.preprocessed import PreprocessedImage, joined
@@ -38,10 +39,10 @@ def in_tiles(
     tiles, result = list(product(rows, columns)), None
     for batch in _batches(len(tiles), len(rows[0].weights) * len(columns[0].weights)):
         cut = joined([_cut(photo, *tile) for tile in tiles[batch]])
-        restored = restore(cut, kernels[batch].flatten(0, 1))
+        restored = restore(cut, fold(kernels[batch]))
         if result is None:
             result = restored.new_zeros(field.shape[0], restored.shape[1], *shape)
-        for (row, column), part in zip(tiles[batch], restored.split(field.shape[0])):
+        for (row, column), part in zip(tiles[batch], unfold(restored, field.shape[0])):
             result[..., row.pixels, column.pixels] += part * (row.weights[:, None] * column.weights)
     assert result is not None
     return result

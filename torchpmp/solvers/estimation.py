@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,19 +9,16 @@ from torch import Tensor, nn
 
 from .._settings import Settings
 from ..functional import differences
-from ..functional._borders import crop_like
-from ..functional._constants import per_shape
 from ..functional._edges import first_edge_threshold, lowered_threshold
-from ..functional._image_step import ImageEquations
 from ..functional._kernels import centre, rescaled, thinned
 from ..steps import Context
 from .deconvolution import DeconvolutionSolver, plain_steps
-from .gradient_bound import with_bounded_gradient
+from .gradient_bound import after_alternation, before_alternation
 from .observation import observe
 from .preprocessed import PreprocessedImage
 from .pyramid import MAX_PENALTY, Alternation, Level, growing, pyramid
 from .schedule import Schedule, Weights
-from .unrolling import call_step, needs_gradients, recomputing
+from .unrolling import needs_gradients, recomputing, shaped
 
 _PRIOR_PENALTIES = (0.125, 2.0, 8.0)  # ρ of Algorithm 3: start, growth and limit
 _TV_STEPS = 4
@@ -73,20 +69,14 @@ class BlindSolver(nn.Module):
             context, threshold = observe(photo, kernel, level, settings, members), paper_threshold
             for index, alternation in enumerate(level.alternations):
                 kernel = kernel.detach() if alternation.truncated else kernel
-                alternate = partial(
-                    run,
-                    self._alternate,
-                    context._replace(alternation=index),
-                    alternation,
-                    threshold,
+                kernel, limit = before_alternation(kernel, settings.gradient_growth)
+                context = context._replace(alternation=index)
+                kernel, latent, threshold = run(
+                    self._alternate, kernel, context, alternation, threshold
                 )
-                kernel, latent, threshold = with_bounded_gradient(
-                    alternate, kernel, settings.gradient_growth
-                )
-                later, exactly = (
-                    len(level.alternations) - 1 - index,
-                    scale == 1 and level.margin is not None,
-                )
+                kernel, latent = after_alternation(kernel, latent, limit)
+                later = len(level.alternations) - 1 - index
+                exactly = scale == 1 and level.margin is not None
                 if later == 0:
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                 # A move by a fraction of a pixel smears a kernel, so the last move must be small.
@@ -95,7 +85,7 @@ class BlindSolver(nn.Module):
                 yield Estimate(scale, kernel, latent)
 
     def _alternate(
-        self, context: Context, alternation: Alternation, threshold: Any, kernel: Tensor
+        self, kernel: Tensor, context: Context, alternation: Alternation, threshold: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A new kernel, the latent image that it was fitted to, and the level's edge threshold."""
         context = _at_alternation(context, alternation, kernel)
@@ -108,18 +98,17 @@ class BlindSolver(nn.Module):
             threshold = self._edge_threshold(latent, threshold, context)
             scaled = {"edge_threshold": threshold * context.weights["edge_threshold"]}
             context = contexts[-1]._replace(weights=context.weights | scaled)
-        edges = call_step(self.edges, latent, context, context.blurred_gradients)
-        kernel = call_step(self.kernel_step, edges, context, kernel)  # (19)
-        kernel = call_step(self.kernel_prior, kernel, context, kernel)
-        return kernel, crop_like(latent, context.data.image), threshold
+        edges = shaped(self.edges(latent, context), context.blurred_gradients, "edges")
+        kernel = shaped(self.kernel_step(edges, context), kernel, "kernel_step")  # (19)
+        kernel = shaped(self.kernel_prior(kernel, context), kernel, "kernel_prior")
+        return kernel, context.cropped(latent), threshold
 
     def _algorithm_1(self, contexts: list[Context]) -> Tensor:
         latent = contexts[0].blurred
         for context in contexts:
-            latent = self._prior(latent, context)  # (12) to (14)
-            gradients = differences(latent)
-            gradients = call_step(self.gradient_prior, gradients, context, gradients)  # (16)
-            latent = call_step(self.image_step, gradients, context, latent)  # (18)
+            latent = self._sparse_pixels(latent, context)  # (12) to (14)
+            gradients = self._sparse_gradients(latent, context)  # (16)
+            latent = shaped(self.image_step(gradients, context), latent, "image_step")  # (18)
         return latent
 
     def _algorithm_3(self, contexts: list[Context]) -> Tensor:
@@ -130,30 +119,35 @@ class BlindSolver(nn.Module):
         """
         latent = contexts[0].blurred
         for rho in growing(*_PRIOR_PENALTIES):
-            target = self._prior(latent, contexts[0])  # Pᵀ(Z), (23)
+            target = self._sparse_pixels(latent, contexts[0])  # Pᵀ(Z), (23)
             pinned = target != latent
             for context in contexts:
                 if context.step % self.settings.inner_steps == 0:
-                    gradients = differences(latent)
-                    gradients = call_step(
-                        self.gradient_prior, gradients, context, gradients
-                    )  # (24)
+                    gradients = self._sparse_gradients(latent, context)  # (24)
                 anchored = context._replace(anchor=target.where(pinned, latent), rho=rho)  # (27)
-                latent = call_step(self.image_step, gradients, anchored, latent)  # (28)
+                latent = shaped(self.image_step(gradients, anchored), latent, "image_step")  # (28)
         return latent
 
-    def _prior(self, latent: Tensor, context: Context) -> Tensor:
-        latent = call_step(self.pixel_prior, latent, context, latent)
-        return latent.clamp(*context.data.bounds) if self.settings.clip_latent else latent
+    def _sparse_pixels(self, latent: Tensor, context: Context) -> Tensor:
+        latent = shaped(self.pixel_prior(latent, context), latent, "pixel_prior")
+        if not self.settings.clip_latent:
+            return latent
+        # Under a tone curve, white may hide a brighter lamp.
+        white = context.exposure.where(context.tone_curve == 1, torch.inf)
+        return latent.clamp(torch.zeros_like(white), white)
+
+    def _sparse_gradients(self, latent: Tensor, context: Context) -> Tensor:
+        gradients = differences(latent)
+        return shaped(self.gradient_prior(gradients, context), gradients, "gradient_prior")
 
     def _total_variation_image(self, context: Context) -> Tensor:
         """A kernel fitted to the L0 image absorbs the detail that this image leaves out."""
         more = {name: context.weights[name] for name in ("pixel_penalty", "relaxation")}
         steps = plain_steps(context.mu, context.weights["penalty"], _TV_STEPS, **more)
-        return self.tv_solver.admm(context._replace(clipped=context.data.clipped), steps)
+        return self.tv_solver.admm(context._replace(tone_curve=None), steps)
 
     def _edge_threshold(self, latent: Tensor, threshold: Tensor | None, context: Context) -> Tensor:
-        image = crop_like(latent, context.data.image)
+        image = context.cropped(latent)
         if threshold is None:
             count = self.settings.edge_count * context.kernel.shape[-1]
             return first_edge_threshold(image, count, context.temperature)
@@ -169,7 +163,10 @@ class BlindSolver(nn.Module):
             return None
         scale, size = level.coarsest
         coarsest = level._replace(scale=scale, kernel_size=size)
-        image = observe(photo, photo.noise, coarsest, self.settings, members).data.image
+        context = observe(
+            photo, photo.noise.expand(-1, 1, size, size), coarsest, self.settings, members
+        )
+        image = context.cropped(context.blurred)
         return first_edge_threshold(image, self.settings.edge_count * size, level.temperature)
 
 
@@ -179,16 +176,16 @@ def _at_alternation(context: Context, alternation: Alternation, kernel: Tensor) 
         mu = torch.addcmul(weights["tv_weight"], weights["noise_weight"], noise)
     else:  # an edge must cost more than a grain of noise can pay
         mu = torch.addcmul(weights["gradient_weight"], weights["noise_rejection"], noise * noise)
-    return context._replace(
+    context = context._replace(
         kernel=kernel,
         mu=mu,
         lambda_=weights.get("minima_threshold"),
         gamma=weights["kernel_weight"],
         remaining=alternation.remaining,
         refining=alternation.refining,
-        weights=weights | {"flags": _flags(alternation.refining, context.level == 0, kernel)},
-        equations=ImageEquations.of(context.data.spectrum, kernel, context.blurred.shape[-2:]),
+        weights=weights,
     )
+    return context.with_cached(data=context.data)
 
 
 def per_step_weights(weights: Weights, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -208,8 +205,3 @@ def per_step_weights(weights: Weights, mu: Tensor) -> tuple[Tensor, Tensor, Tens
 def _at_each_step(context: Context) -> list[Context]:
     rows = enumerate(zip(*per_step_weights(context.weights, context.mu)))
     return [context._replace(step=n, mu=mu, beta=beta, lambda_=lam) for n, (mu, beta, lam) in rows]
-
-
-@per_shape
-def _flags(refining: bool, finest: bool, like: Tensor) -> Tensor:
-    return torch.stack([like.new_full((1, 1, 1), flag) for flag in (refining, finest, 1)], 1)

@@ -4,7 +4,6 @@ One image in a few dozen is on the edge between two kernels, and its exact gradi
 times the usual one. Each image is bounded by its own gradient, and so never by its neighbours'.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,19 +11,20 @@ from torch import Tensor
 
 from ..functional._thresholds import wants_gradient
 
-Alternate = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
-
-def with_bounded_gradient(
-    alternate: Alternate, kernel: Tensor, growth: float | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`alternate(kernel)`, which gives a kernel, a latent image and a threshold."""
+def before_alternation(kernel: Tensor, growth: float | None) -> tuple[Tensor, Tensor | None]:
+    """The kernel, whose gradient will be bounded, and what `after_alternation` needs for that."""
     if growth is None or not wants_gradient(kernel):
-        return alternate(kernel)
+        return kernel, None
     kernel, limit = _Clip.apply(kernel)
-    kernel, latent, threshold = alternate(kernel)
-    kernel, latent = _Measure.apply(kernel, latent, growth * limit)
-    return kernel, latent, threshold
+    return kernel, growth * limit
+
+
+def after_alternation(
+    kernel: Tensor, latent: Tensor, limit: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The kernel and the latent image, whose gradients will set the bound."""
+    return (kernel, latent) if limit is None else _Measure.apply(kernel, latent, limit)
 
 
 class _Clip(torch.autograd.Function):

@@ -1,14 +1,15 @@
 """A batch of photos as the solvers take it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..functional._batches import fold, repeated
 from ..functional._borders import extend_periodic, pad_to
 from ..functional._minima import dilate
-from ..functional._photometry import CAMERA_GAMMA, clipped, noise_and_grain
+from ..functional._photometry import CAMERA_GAMMA, clipped, noise_at_two_scales
 from ..functional._resampling import reduce
 from ..functional._strips import in_strips
 
@@ -28,17 +29,22 @@ class PreprocessedImage(NamedTuple):
     light: Tensor  # luma in linear light, if the values have a tone curve
     white: Tensor  # one where luma is only a lower bound
     noise: Tensor  # (B, 1, 1, 1), as are those below
-    grain: Tensor  # the noise at half size, which denoising and JPEG leave
+    coarse_noise: Tensor  # the noise at half size, which denoising and JPEG leave
     black: Tensor  # the values that `image` has as 0,
     span: Tensor  # and from there to those that it has as 1, perhaps for each channel
-    noise_features: Tensor  # (B, 3, 1, 1): noise, grain and JPEG's blocks, as the file had them
-    gamma: Tensor | None = None  # of the tone curve, once it is known
-    source: Tensor | None = None  # the batch that all this was worked out from
+    noise_features: Tensor  # (B, 3, 1, 1): the two noises and JPEG's blocks, as the file had them
+    tone_curve: Tensor | None = None  # its gamma, once it is known
+    source: Any = None  # the batch that all this was worked out from
+
+    @property
+    def curve(self) -> Tensor:
+        """The tone curve, where it must be known."""
+        assert self.tone_curve is not None
+        return self.tone_curve
 
     def linear(self) -> Tensor:
         """Luma in linear light, under the known tone curve."""
-        assert self.gamma is not None
-        return self.grey.where(self.gamma == 1, self.light)
+        return self.grey.where(self.curve == 1, self.light)
 
     def highlights(self) -> Tensor:
         """One around clipped lights. White that fills an image is paper or sky instead."""
@@ -58,31 +64,39 @@ class PreprocessedImage(NamedTuple):
 
         return in_strips(in_range, restored, batch, self.valid, overwrite=True)
 
+    def filled_source(self) -> Tensor:
+        """The batch in its own range, with the smooth guess where nothing counts."""
+        return self.source.where(self.valid > 0, self.black + self.span * self.image)
+
     def colourless(self) -> "PreprocessedImage":
         return self._replace(image=self.grey, source=None)
 
     def bands(self) -> "PreprocessedImage":
         """Each channel as a grey photo with its own noise: a batch of B · C."""
-        count, grey = self.image.shape[1], self.image.flatten(0, 1)[:, None]
+        count, grey = self.image.shape[1], fold(self.image)[:, None]
         each = self.colourless().each(lambda part: part.repeat_interleave(count, 0))
-        noise, grain = noise_and_grain(grey, each.valid)
-        return each._replace(image=grey, grey=grey, white=clipped(grey), noise=noise, grain=grain)
+        noise, coarse_noise = noise_at_two_scales(grey, each.valid)
+        return each._replace(
+            image=grey, grey=grey, white=clipped(grey), noise=noise, coarse_noise=coarse_noise
+        )
 
-    def repeat_per_gamma(self, *gammas: float) -> "PreprocessedImage":
+    def under_curves(self, *curves: float) -> "PreprocessedImage":
         """The whole batch once for each tone curve."""
-        curves = torch.cat([torch.full_like(self.noise, gamma) for gamma in gammas])
-        return self.repeat(len(gammas))._replace(gamma=curves)
+        each = torch.cat([torch.full_like(self.noise, curve) for curve in curves])
+        return self.each(lambda part: repeated(part, len(curves)))._replace(tone_curve=each)
 
     def with_each_curve(self) -> "PreprocessedImage":
         """The batch under each tone curve that it may have."""
-        return self if self.gamma is not None else self.repeat_per_gamma(*CURVES)
+        return self if self.tone_curve is not None else self.under_curves(*CURVES)
 
     def reduced(self, factor: int) -> "PreprocessedImage":
         """As if the sensor's pixels were `factor` times as wide."""
         if factor == 1:
             return self
         small = self.each_plane(lambda plane: reduce(plane, factor))
-        return small._replace(noise=self.grain / factor, grain=self.grain / factor)
+        return small._replace(
+            noise=self.coarse_noise / factor, coarse_noise=self.coarse_noise / factor
+        )
 
     def each(self, change: Callable[[Tensor], Tensor]) -> "PreprocessedImage":
         change = _once(change)
@@ -106,9 +120,6 @@ class PreprocessedImage(NamedTuple):
         valid, white = (pad_to(plane, shape) for plane in (self.valid, self.white))
         return self._replace(image=grey, grey=grey, light=light, valid=valid, white=white)
 
-    def repeat(self, times: int) -> "PreprocessedImage":
-        return self.each(lambda part: repeated(part, times))
-
     def windows(self, top: Tensor, left: Tensor, shape: tuple[int, int]) -> "PreprocessedImage":
         """Windows of `shape` at (B, n) corners, as a batch of B · n."""
         rows = top[..., None] + torch.arange(shape[0], device=top.device)
@@ -117,10 +128,10 @@ class PreprocessedImage(NamedTuple):
 
         def cut(plane: Tensor) -> Tensor:
             taken = plane.flatten(2).gather(2, pixels.expand(-1, plane.shape[1], -1))
-            return taken.unflatten(2, (-1, *shape)).transpose(1, 2).flatten(0, 1)
+            return fold(taken.unflatten(2, (-1, *shape)).transpose(1, 2))
 
         def per_window(part: Tensor) -> Tensor:
-            return part[:, None].expand(-1, top.shape[1], -1, -1, -1).flatten(0, 1)
+            return fold(part[:, None].expand(-1, top.shape[1], -1, -1, -1))
 
         constants = [None if part is None else per_window(part) for part in self[_PLANES:-1]]
         return PreprocessedImage(*map(_once(cut), self[:_PLANES]), *constants)  # type: ignore[arg-type]
@@ -131,15 +142,11 @@ def replace_mask(batch: Tensor, valid: Tensor) -> Tensor:
     return (valid > 0) | ~batch.isfinite()
 
 
-def repeated(batch: Tensor, times: int) -> Tensor:
-    return torch.cat([batch] * times) if times > 1 else batch
-
-
-def picked(batch: Tensor, members: Members) -> Tensor:
-    """A run of neighbours is not copied."""
+def picked(batch: Any, members: Members) -> Any:
+    """Some of a batch, if there is one. A run of neighbours is not copied."""
     if isinstance(members, list) and members[-1] - members[0] == len(members) - 1:
         members = slice(members[0], members[-1] + 1)
-    return batch[members]
+    return None if batch is None else batch[members]
 
 
 def joined(photos: Sequence[PreprocessedImage]) -> PreprocessedImage:

@@ -17,14 +17,14 @@ _STEPS = 50
 
 
 def deconvolve_saturated(
-    blurred: Tensor, kernel: Tensor, gamma: Tensor, smoothness: float, run: Runner
+    blurred: Tensor, kernel: Tensor, curve: Tensor, smoothness: float, run: Runner
 ) -> Tensor:
     """Deconvolve in linear light, with a smooth clip in the model of the camera.
 
     Bright pixels cannot be recovered well. The others are updated only from data that no bright
     pixel reaches, so that its errors do not spread as ringing. Stopping early is what smooths.
     """
-    light = extend_for_kernel(apply_gamma(blurred, gamma), kernel.shape[-2:])
+    light = extend_for_kernel(apply_gamma(blurred, curve), kernel.shape[-2:])
     shape = light.shape[-2:]
     seen = pad_to(torch.ones_like(blurred[:, :1]), shape)
     transfer = kernel_to_spectrum(kernel, shape)
@@ -48,4 +48,4 @@ def deconvolve_saturated(
     latent = light
     for _ in range(max(round(min(_STEPS / smoothness, MOST_STEPS)), 1)):
         latent = run(advance, latent)
-    return apply_gamma(crop_like(latent, blurred), 1 / gamma)
+    return apply_gamma(crop_like(latent, blurred), 1 / curve)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..functional import differences, image_step, threshold_gradients
 from ..functional._borders import crop_like, extend_for_kernel, repeat_edges
-from ..functional._fourier import to_spectrum
 from ..functional._image_step import ImageEquations
 from .pyramid import MAX_PENALTY, growing
 
@@ -24,7 +23,7 @@ def remove_ringing(
     the `weight` before learning, which fixes the steps.
     """
     cartoon = periodic = extend_for_kernel(blurred, kernel.shape[-2:])
-    equations = ImageEquations.of(to_spectrum(periodic), kernel, periodic.shape[-2:])
+    equations = ImageEquations.of(periodic, kernel)
     for beta in growing(2 * base, 2, MAX_PENALTY):
         gradients = threshold_gradients(differences(cartoon), weight / beta)
         cartoon = image_step(periodic, kernel, gradients, beta, equations=equations)

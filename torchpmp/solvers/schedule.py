@@ -45,16 +45,18 @@ class Schedule(nn.Module):
         self.shared = Schedule(dict.fromkeys(self.names, 1), ()) if shared else None
         self.each_step = each_step
 
-    def forward(self, like: Tensor, traits: Tensor | None = None) -> Weights:
+    def forward(self, like: Tensor, features: Tensor | None = None) -> Weights:
         """The table of each weight, in the dtype and on the device of `like`.
 
-        With (B, n) `traits`, a table's last axis holds n coefficients on them, and becomes B.
+        With (B, n) `features`, a table's last axis holds n coefficients on them, and becomes B.
         """
         tables = {}
         if self.names:
-            logs = self.logarithms(like) if traits is None else self.logarithms(like) @ traits.mT
+            logs = (
+                self.logarithms(like) if features is None else self.logarithms(like) @ features.mT
+            )
             tables = dict(zip(self.names, (_MAX_LOG_GAIN * (logs / _MAX_LOG_GAIN).tanh()).exp()))
-        ones = like.new_ones(()).expand(self.shape if traits is None else (*self.shape[:-1], 1))
+        ones = like.new_ones(()).expand(self.shape if features is None else (*self.shape[:-1], 1))
         tables = {name: tables.get(name, ones) for name in self.base}
         return {k: v if self.base[k] == 1 else self.base[k] * v for k, v in tables.items()}
 

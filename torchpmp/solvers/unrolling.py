@@ -11,19 +11,17 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..functional._linear import is_transformed
-from ..steps import Context
 
 Runner = Callable[..., Any]  # calls its first argument with the others
 
 
-def call_step(step: nn.Module, value: Tensor, context: Context, like: Tensor) -> Tensor:
-    """Call a step, which may be the user's. It must give a tensor of the shape of `like`."""
-    result = step(value, context)
+def shaped(result: Tensor, like: Tensor, step: str) -> Tensor:
+    """The result of a step, which may be the user's, if it has the shape of `like`."""
     if not isinstance(result, Tensor) or result.shape != like.shape:
         found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
         raise ValueError(
-            f"the step {type(step).__name__} gave {found}: it must keep the shape "
-            f"{tuple(like.shape)}, whatever the image's size and batch"
+            f"the {step} gave {found}: it must keep the shape {tuple(like.shape)}, "
+            "whatever the image's size and batch"
         )
     return result
 
@@ -40,9 +38,9 @@ def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
     `torch.func` and `torch.export` allow no such thing, so under them it is a plain call.
     """
     if not enabled or torch.compiler.is_compiling() or not needs_gradients(solver, *inputs):
-        return run
+        return operator.call
     if any(map(is_transformed, inputs)):
-        return run
+        return operator.call
     # A `functional_call` will have put the solver's own tensors back before the backward pass.
     holder = _Holder(solver)
     tensors = dict(chain(holder.named_parameters(), holder.named_buffers()))
@@ -50,14 +48,10 @@ def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
     def with_these_tensors(*arguments: Any) -> Any:
         now = chain(holder.parameters(), holder.buffers())
         if all(map(operator.is_, now, tensors.values())):
-            return run(*arguments)
+            return operator.call(*arguments)
         return torch.func.functional_call(holder, tensors, arguments)
 
     return partial(checkpoint, with_these_tensors, use_reentrant=False)
-
-
-def run(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 class _Holder(nn.Module):
@@ -66,4 +60,4 @@ class _Holder(nn.Module):
         self.solver = solver
 
     def forward(self, *arguments: Any) -> Any:
-        return run(*arguments)
+        return operator.call(*arguments)

@@ -4,36 +4,22 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..functional._image_step import ImageEquations
+from ..functional._batches import unfold
+from ._blurred_gradients import BlurredGradients
+from ._data_fidelity import DataFidelity
 
-
-class LevelData(NamedTuple):
-    """What the estimator works out once at each level, for our own steps."""
-
-    image: Tensor  # without its margin
-    gradients: Tensor  # ∇B
-    contrast: Tensor  # its root mean square
-    spectrum: Tensor  # F(B)
-    gradient_spectrum: Tensor  # F(∇B), weighted
-    gradient_power: Tensor  # its relative power, smoothed, on the kernel's lag grid
-    usable: Tensor  # zero at the gradients that were clipped or not seen
-    edge_weights: Tensor  # on the latent image's gradients
-    area: Tensor  # a factor on the weights that keep a kernel smooth
-    roughness: Tensor  # |F(∇)|² on the kernel's lag grid
-    speckle: Tensor  # that, weighted by the area and the noise
-    clipped: Tensor  # one where the image is only a lower bound
-    bounds: tuple[Tensor, Tensor]  # black; and white, unless a tone curve may hide brighter lamps
-    patch_size: int  # r
-    soft: bool  # whether the patch minima get the soft threshold
-
-    @property
-    def grid(self) -> tuple[int, int]:
-        """The kernel's lag grid."""
-        return (self.roughness.shape[0],) * 2
+# What is costly to work out, and the fields that it is worked out from
+_SOURCES = {
+    "spectrum": ("blurred",),
+    "data": ("blurred", "kernel", "mask", "noise"),
+    "gradient_data": ("blurred", "mask", "clipped", "gradient_weights"),
+}
 
 
 class Context(NamedTuple):
     """The problem as it stands at one step. A weight is a scalar, or (B, 1, 1, 1).
+
+    Our steps read nothing else, so `context._replace(kernel=...)` changes what they do.
 
     Attributes:
         blurred: B, (B, C, H, W) in linear light, with a margin on the right and below so that it
@@ -52,8 +38,20 @@ class Context(NamedTuple):
         refining: Whether this alternation fits the kernel to a TV image, and not an L0 one.
         temperature: The width of the ramps that stand in for hard thresholds.
         weights: The schedule's other weights for this step, by name.
-
-    The fields after these serve our own steps, and may change.
+        frames: How many neighbours along the batch axis of `blurred` show one latent image.
+        margin: Its rows and columns.
+        clipped: One where `blurred` is only a lower bound.
+        tone_curve: The gamma of the curve through which the light is seen.
+        exposure: The factor by which the light has been multiplied.
+        patch_size: r, the side of a patch.
+        soft: Whether the patch minima get the soft threshold.
+        gradient_weights: A further weight for each gradient in the kernel step.
+        border: The width of the rim in which the kernel step takes no edges.
+        anchor: In Algorithm 3, the image towards which the image step also pulls.
+        rho: ρ, the weight of that pull.
+        latent: In the deconvolver, the current image.
+        gradients: Its differences.
+        cache: What `with_cached` has kept. An entry is used only while its fields are unchanged.
     """
 
     blurred: Tensor
@@ -71,21 +69,66 @@ class Context(NamedTuple):
     refining: bool = False
     temperature: float = 0
     weights: dict[str, Tensor] = {}  # noqa: RUF012
-
-    data: Any = None  # the estimator's `LevelData`
-    equations: ImageEquations | None = None
-    anchor: Tensor | None = None  # of Algorithm 3,
-    rho: float = 0  # and its weight
+    frames: int = 1
+    margin: tuple[int, int] = (0, 0)
     clipped: Tensor | None = None
     tone_curve: Tensor | None = None
-    unit: Any = 1.0  # by which the deconvolver has multiplied the light
-    latent: Any = None  # the deconvolver's current image,
-    gradients: Any = None  # and its differences
+    exposure: Any = 1.0
+    patch_size: int = 1
+    soft: bool = False
+    gradient_weights: Tensor | None = None
+    border: int = 0
+    anchor: Tensor | None = None
+    rho: float = 0
+    latent: Any = None
+    gradients: Any = None
+    cache: dict[str, tuple[tuple[Any, ...], Any]] = {}  # noqa: RUF012
+
+    @property
+    def data(self) -> DataFidelity:
+        """The data term of `blurred`, `kernel`, `mask` and `noise`."""
+        if (data := self._cached("data")) is not None:
+            return data
+        noise = self.noise.expand_as(self.mask[..., :1, :1])
+        parts = self.blurred, self.kernel, self.mask, noise, self._cached("spectrum")
+        return DataFidelity(*(unfold(part, self.frames) for part in parts if part is not None))
+
+    @property
+    def gradient_data(self) -> BlurredGradients:
+        """In the estimator: ∇B, with its weights and spectra."""
+        if (data := self._cached("gradient_data")) is not None:
+            return data
+        return BlurredGradients.of(
+            self.cropped(self.blurred),
+            self.cropped(self.mask),
+            None if self.clipped is None else self.cropped(self.clipped),
+            self.gradient_weights,
+            self.border,
+            self.kernel.shape[-1],
+            self.blurred.shape[-2:],
+        )
 
     @property
     def blurred_gradients(self) -> Tensor:
         """In the estimator: ∇B without the margin, shaped as the result of `edges`."""
-        return self.data.gradients
+        return self.gradient_data.gradients
+
+    def cropped(self, image: Tensor) -> Tensor:
+        """Without the margin."""
+        height, width = image.shape[-2:]
+        return image[..., : height - self.margin[0], : width - self.margin[1]]
+
+    def with_cached(self, **values: Any) -> "Context":
+        """Keep `data`, `gradient_data` or the `spectrum` of `blurred` for the steps to come."""
+        entries = {name: (self._sources(name), value) for name, value in values.items()}
+        return self._replace(cache={**self.cache, **entries})
+
+    def _cached(self, name: str) -> Any:
+        sources, value = self.cache.get(name, ((), None))
+        return value if all(a is b for a, b in zip(sources, self._sources(name))) else None
+
+    def _sources(self, name: str) -> tuple[Any, ...]:
+        return tuple(getattr(self, field) for field in _SOURCES[name])
 
 
 def per_direction(weight: Any) -> Any:

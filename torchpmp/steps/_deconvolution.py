@@ -43,10 +43,11 @@ class TotalVariation(nn.Module):
         self.register_module("network", network)
 
     def forward(self, gradients: Tensor, context: Context) -> Tensor:
-        threshold, visibility = per_direction(context.weights["threshold"]), 1.0
+        penalty = context.beta * (2 * context.weights.get("data_penalty", 1))
+        threshold, visibility = per_direction(context.mu / penalty), 1.0
         if context.tone_curve is not None:  # so a lamp may rise far above white at little cost
-            nearby = context.latent.add(context.gradients.sum(2), alpha=1 / 3) / context.unit
-            visibility = per_direction(tone_slope(nearby, context.tone_curve) / context.unit)
+            nearby = context.latent.add(context.gradients.sum(2), alpha=1 / 3) / context.exposure
+            visibility = per_direction(tone_slope(nearby, context.tone_curve) / context.exposure)
             threshold = threshold * visibility
         shrink = functional.shrink_gradients if self.isotropic else functional.soft_threshold
         sparse = shrink(gradients, threshold)

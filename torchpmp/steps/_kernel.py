@@ -24,13 +24,13 @@ class EdgeSelection(nn.Module):
         self.register_module("network", network)
 
     def forward(self, latent: Tensor, context: Context) -> Tensor:
-        gradients = crop_like(functional.differences(latent), context.data.gradients)
+        gradients = crop_like(functional.differences(latent), context.blurred_gradients)
         edges = _strong(gradients, context)
         if self.network is None:
             return edges
         features = torch.cat(_features(latent, gradients, edges, context), 1)
         correction = self.network(features)[:, None]  # type: ignore[operator]
-        return edges.addcmul(context.data.contrast[:, None], correction)
+        return edges.addcmul(context.gradient_data.contrast[:, None], correction)
 
 
 def _strong(gradients: Tensor, context: Context) -> Tensor:
@@ -44,11 +44,11 @@ def _strong(gradients: Tensor, context: Context) -> Tensor:
 
 
 def _features(latent: Tensor, gradients: Tensor, edges: Tensor, context: Context) -> EdgeFeatures:
-    assert context.equations is not None
-    unit, usable = context.data.contrast, context.data.usable[:, 0]
+    data = context.gradient_data
+    unit, usable = data.contrast, data.usable[:, 0]
     noise = context.noise / unit
     penalty = 2e-3 + 0.1 * noise * noise
-    wiener = from_spectrum(context.equations.solve(None, penalty), latent.shape[-2:])
+    wiener = from_spectrum(context.data.equations().solve(None, penalty), latent.shape[-2:])
     return EdgeFeatures(
         edges=edges[:, 0] / unit,
         removed=(gradients - edges)[:, 0] / unit,

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from ..functional._borders import crop_like, interior
+from ..functional._differences import differences_power
 from ..functional._fourier import (
     as_factor,
     from_spectrum,
@@ -14,10 +15,13 @@ from ..functional._fourier import (
     relative_power,
     to_spectrum,
 )
-from ..functional._kernel_step import KernelEquations, dot, sparse_kernel_step
+from ..functional._kernel_step import KernelEquations, dot, lag_grid, sparse_kernel_step
 from ..functional._kernels import PLANE
 from ..networks.kernel import KernelFeatures
+from ._blurred_gradients import BlurredGradients
 from ._context import Context
+
+_NOISE = 0.01  # at which `kernel_smoothing` counts once
 
 
 class KernelStep(nn.Module):
@@ -49,17 +53,18 @@ class KernelStep(nn.Module):
         return features[:, :1] + self.network(features)  # type: ignore[operator]
 
     def _fit(self, edges: Tensor, context: Context) -> tuple[Tensor, KernelEquations]:
-        data, shape, size = context.data, context.blurred.shape[-2:], context.kernel.shape[-1]
-        edges = edges * data.edge_weights
-        penalty = torch.addcmul(context.gamma, context.weights["kernel_smoothing"], data.speckle)
-        spectra = to_spectrum(edges, shape), data.gradient_spectrum
-        equations = KernelEquations.of(*spectra, shape, size, penalty, data.grid)
+        data, shape = context.gradient_data, context.blurred.shape[-2:]
+        edges, size = edges * data.edge_weights, context.kernel.shape[-1]
+        penalty = context.gamma + _smoothing(context, data, (context.noise / _NOISE).square())
+        equations = KernelEquations.of(
+            to_spectrum(edges, shape), data.spectrum, shape, size, penalty
+        )
         options = {"steps": self.steps, "precondition": self.precondition, "equations": equations}
         return functional.kernel_step(edges, data.gradients, size, penalty, **options), equations  # type: ignore[arg-type]
 
     def _refit(self, edges: Tensor, context: Context) -> tuple[Tensor, KernelEquations]:
-        data, shape, size = context.data, context.blurred.shape[-2:], context.kernel.shape[-1]
-        spectrum = to_spectrum(edges, shape)
+        data, shape = context.gradient_data, context.blurred.shape[-2:]
+        spectrum, size = to_spectrum(edges, shape), context.kernel.shape[-1]
         # Near borders and highlights the blur mixes in light that the latent image does not hold,
         # so there the kernel's own prediction stands in for ∇B.
         trusted = interior(data.gradients, size // 2) * data.usable
@@ -69,13 +74,17 @@ class KernelStep(nn.Module):
         residual = torch.addcmul(data.gradients * trusted, scale, predicted, value=-1)
         target = to_spectrum(residual, shape).addcmul(scale, predicted_spectrum)
 
-        smoothing = (data.area * data.roughness).add(data.speckle, alpha=1 / 4)
-        penalty = (data.area * context.gamma).addcmul(
-            context.weights["kernel_smoothing"], smoothing
-        )
-        equations = KernelEquations.of(spectrum, target, shape, size, penalty, data.grid)
+        noisiness = 1 + (context.noise / (2 * _NOISE)).square()
+        penalty = _smoothing(context, data, noisiness).addcmul(data.area, context.gamma)
+        equations = KernelEquations.of(spectrum, target, shape, size, penalty)
         start, sparsity = scale[:, 0] * context.kernel, context.weights["kernel_sparsity"]
         return sparse_kernel_step(equations, start, sparsity, self.refining_steps), equations
+
+
+def _smoothing(context: Context, data: BlurredGradients, noisiness: Tensor) -> Tensor:
+    """The penalty on the kernel's gradient, for each frequency of its lag grid."""
+    roughness = differences_power(*lag_grid(context.kernel.shape[-1]), context.kernel)
+    return context.weights["kernel_smoothing"] * data.area * noisiness * roughness
 
 
 def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> KernelFeatures:
@@ -83,7 +92,7 @@ def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> K
     spectrum = to_spectrum(previous, grid)
     # The photo's spectrum dips where the true kernel's does, whatever the latent image shows.
     passed = relative_power(power(spectrum))
-    mismatch = (context.data.gradient_power / passed).log()
+    mismatch = (context.gradient_data.power / passed).log()
     mismatches = as_factor(torch.cat((mismatch / 2, mismatch * passed.rsqrt()), 1))
     filtered = from_spectrum(spectrum * torch.cat((equations.response, mismatches), 1), grid)
     explained, dips = filtered[..., :size, :size].split((1, 2), 1)
@@ -100,7 +109,13 @@ def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> K
         edge_spread=explained,
         spectral_dips=dips / peak,
         edge_energy=energy.log().div(4).tanh().expand_as(fitted),
-        flags=context.weights["flags"].expand(fitted.shape[0], -1, size, size),
+        flags=_flags(context.refining, context.level == 0, fitted).expand(-1, -1, size, size),
+    )
+
+
+def _flags(refining: bool, finest: bool, like: Tensor) -> Tensor:
+    return torch.cat(
+        [torch.full_like(like[..., :1, :1], flag) for flag in (refining, finest, 1)], 1
     )
 
 

@@ -10,9 +10,8 @@ class PatchMinima(nn.Module):
     """A `pixel_prior`: threshold the darkest pixel of each patch (equations 12 to 14)."""
 
     def forward(self, latent: Tensor, context: Context) -> Tensor:
-        data = context.data
         return functional.threshold_patch_minima(
-            latent, data.patch_size, context.lambda_, data.soft, context.temperature
+            latent, context.patch_size, context.lambda_, context.soft, context.temperature
         )
 
 
@@ -20,7 +19,20 @@ class DarkChannel(nn.Module):
     """A `pixel_prior`: threshold the minima of sliding patches (Pan et al., 2016)."""
 
     def forward(self, latent: Tensor, context: Context) -> Tensor:
-        return functional.threshold_dark_channel(latent, context.data.patch_size, context.lambda_)
+        return functional.threshold_dark_channel(latent, context.patch_size, context.lambda_)
+
+
+class LatentPrior(nn.Module):
+    """A `pixel_prior` from a module that takes the latent image alone, as `prior=` makes it."""
+
+    def __init__(self, prior: nn.Module) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def forward(self, latent: Tensor, context: Context) -> Tensor:
+        # The solvers never compute in half precision, but the module may be held in it.
+        like = next((each for each in self.parameters() if each.is_floating_point()), latent)
+        return self.prior(latent.to(like.dtype)).to(latent.dtype)
 
 
 class Identity(nn.Module):
@@ -49,5 +61,5 @@ class ImageStep(nn.Module):
             context.beta,
             anchor=context.anchor,
             anchor_weight=context.rho,
-            equations=context.equations,
+            equations=context.data.equations(),
         )

@@ -98,8 +98,8 @@ class Objective(nn.Module):
     def _preprocessed(self, shot: Shot) -> PreprocessedImage:
         """With the true tone curve if that is known, which spares the choice."""
         photo = preprocess(shot.blurred.contiguous(), self.layer.settings)
-        known = photo.gamma is None and bool(shot.gamma.all())
-        return photo._replace(gamma=shot.gamma) if known else photo
+        known = photo.tone_curve is None and bool(shot.gamma.all())
+        return photo._replace(tone_curve=shot.gamma) if known else photo
 
 
 def _errors(restored: Tensor, shot: Shot) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from .._atomic import write_atomically
-from .._compat import resume_choices, resume_moments
+from .._migrations import migrated_optimiser, resume_choices
 from ..io import PairFiles
 from ..nn import PMPDeblur
 
@@ -93,6 +93,5 @@ def load_state(
     layer.load_state_dict(state["layer"])
     # An older run of the kernel network began with an optimiser for a tensor that is now idle.
     for optimiser, stored in zip(optimisers, state["optimisers"][-len(optimisers) :]):
-        optimiser.load_state_dict(
-            stored if state["version"] >= 3 else resume_moments(stored, optimiser, state["layer"])
-        )
+        names = [name.removeprefix("layer.") for name in optimiser.param_groups[0]["param_names"]]
+        optimiser.load_state_dict(migrated_optimiser(stored, optimiser, [names], state["layer"]))

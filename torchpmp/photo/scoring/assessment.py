@@ -7,42 +7,60 @@ import torch
 from torch import Tensor
 
 from ..._settings import Settings
+from ...functional._batches import repeated, take, unfold
 from ...functional._fields import reduce_field
 from ...functional._kernels import PLANE
-from ...functional._resampling import enlarge
-from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
+from ...functional._photometry import luma
+from ...functional._resampling import enlarge, reduce
+from ...solvers.preprocessed import CURVES, PreprocessedImage
 from ..groups import in_groups
 from ..reduction import working_reduction
 from .network import Scorer
-from .probe import BLOCK, ERROR_FLOOR, SMALLEST_SIDE, Probe, probe
+from .prediction import Prediction
 from .strength import RAMP, Features, blended, strength
-from .verdict import Verdict
+from .trial import BLOCK, ERROR_FLOOR, SMALLEST_SIDE, Trial, in_blocks, trial_deconvolution
 
 DECIBELS = 10 / math.log(10)
 # The most pixels that are judged at the working size, after a short and a long shake, and below it.
 _PIXELS_IF_SHORT, _PIXELS_IF_LONG, _MOST_PIXELS = 700_000, 400**2, 2_000_000
 _SURROGATE_WIDTH = 3.0
+_MOST_MISMATCH = 3.0  # times the trial's own squared change
 
 
 class Assessment(NamedTuple):
     """What the scorer expects of a deconvolution. A `Decision` explains the fields."""
 
-    gamma: Tensor
+    tone_curve: Tensor
     errors: Tensor
     weights: Tensor
     evidence: Tensor
     sharpness: Tensor
     change: Tensor  # (B, 1, rows, columns): the logarithm of what restoring would change
+    trial_change: Tensor  # (B, 1, H, W): what the trial deconvolution changed, at its own size
     block: int  # in the photo's pixels
+    mismatch: Tensor | float = 0.0  # in each block: the squared distance from that to the result
 
-    def strengths(self, trust: Tensor) -> Tensor:
+    @torch.no_grad()
+    def compared_with(self, restored: Tensor | None, photo: PreprocessedImage) -> "Assessment":
+        """With the `mismatch` of a result. None stands for one that the scorer cannot judge."""
+        if restored is None:
+            return self._replace(mismatch=torch.nan)
+        if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
+            return self
+        factor = self.block // BLOCK
+        after = (reduce(restored, factor) - photo.black) / photo.span
+        change = luma(after.clamp(0, 1) - reduce(photo.image, factor).clamp(0, 1))
+        errors = (change - self.trial_change).square() * reduce(photo.valid, factor).floor()
+        return self._replace(mismatch=in_blocks(errors))
+
+    def strengths(self, bias: Tensor) -> Tensor:
         """For each block, the share of the change to keep.
 
-        `trust` can only add to them, and gets the derivative of a sigmoid. It learns only from
+        `bias` can only add to them, and gets the derivative of a sigmoid. It learns only from
         blocks below a half, since that derivative is against any result that overshoots.
         """
-        soft = ((self.evidence + trust) / _SURROGATE_WIDTH).sigmoid() * (self.evidence < RAMP / 2)
-        return strength(self.evidence + trust.detach().relu()) + (soft - soft.detach())
+        soft = ((self.evidence + bias) / _SURROGATE_WIDTH).sigmoid() * (self.evidence < RAMP / 2)
+        return strength(self.evidence + bias.detach().relu()) + (soft - soft.detach())
 
     def confidence(self, strengths: Tensor) -> Tensor:
         """(B,): the share of the change that is kept. A bare or black block has little say."""
@@ -50,8 +68,14 @@ class Assessment(NamedTuple):
         return (strengths * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3))
 
     def gain(self, strengths: Tensor) -> Tensor:
-        """(B,): the gain in dB to expect at these strengths."""
-        return DECIBELS * log_gain(self.errors, self.weights, strengths)
+        """(B,): the gain in dB to expect at these strengths.
+
+        The scorer saw its own trial deconvolution, so it is NaN for a result that is far from that.
+        """
+        excess = self.mismatch - _MOST_MISMATCH * self.change.exp()
+        excess = (excess * strengths.square() * self.weights).where(strengths > 0, 0)
+        gain = DECIBELS * log_gain(self.errors, self.weights, strengths)
+        return gain.where(excess.sum((1, 2, 3)) < ERROR_FLOOR, torch.nan)
 
     def spread(self, strengths: Tensor, like: Tensor) -> Tensor:
         """The blocks' strengths for each pixel, fading from block to block."""
@@ -79,16 +103,22 @@ def assess(
     height, width = photo.grey.shape[-2:]
     if min(height, width) < SMALLEST_SIDE:  # too small to show any blur
         one = torch.ones_like(photo.noise)
-        gamma, errors = one if photo.gamma is None else photo.gamma, torch.cat((one, one, one), 1)
-        return Assessment(gamma, errors, one, -20 * one, one.flatten(), one, max(height, width))
+        curve, errors = (
+            one if photo.tone_curve is None else photo.tone_curve,
+            torch.cat((one, one, one), 1),
+        )
+        return Assessment(
+            curve, errors, one, -20 * one, one.flatten(), one, one, max(height, width)
+        )
     factor, finer = _reduction(photo, field, settings)
 
     def judge(photo: PreprocessedImage, field: Tensor) -> list[Tensor]:
-        trials, fields, probed, verdict = probe_each_curve(scorer, photo, field, factor, finer)
-        features = Features.of(trials, fields, probed, verdict)
+        photos, fields, trial, prediction = try_each_curve(scorer, photo, field, factor, finer)
+        features = Features.of(photos, fields, trial, prediction)
         decision = scorer.strength(features)
         decided = decision.errors, features.weights, decision.evidence(stated), decision.sharpness
-        return _of_best_curve(verdict, trials, *decided, probed.change())
+        change = trial.planes[:, :1] - trial.planes[:, 1:2]
+        return _of_best_curve(prediction, photos, *decided, trial.change(), change)
 
     return Assessment(*in_groups(judge, settings, photo.colourless(), field), BLOCK * factor)  # type: ignore[call-arg, arg-type]
 
@@ -97,46 +127,43 @@ def with_tone_curve(
     scorer: Scorer, photo: PreprocessedImage, field: Tensor, settings: Settings
 ) -> PreprocessedImage:
     """With the tone curve that suits this field, unless one is known."""
-    if photo.gamma is not None:
+    if photo.tone_curve is not None:
         return photo
     if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
-        return photo._replace(gamma=torch.ones_like(photo.noise))
+        return photo._replace(tone_curve=torch.ones_like(photo.noise))
     factor, finer = _reduction(photo, field, settings)
 
     @torch.no_grad()  # not on the whole: an exported program cannot save an empty such region
     def choose(photo: PreprocessedImage, field: Tensor) -> list[Tensor]:
-        trials, _, _, verdict = probe_each_curve(scorer, photo, field, factor, finer)
-        return _of_best_curve(verdict, trials)
+        photos, _, _, prediction = try_each_curve(scorer, photo, field, factor, finer)
+        return _of_best_curve(prediction, photos)
 
-    return photo._replace(gamma=in_groups(choose, settings, photo.colourless(), field)[0])
+    return photo._replace(tone_curve=in_groups(choose, settings, photo.colourless(), field)[0])
 
 
-def probe_each_curve(
+def try_each_curve(
     scorer: Scorer, photo: PreprocessedImage, field: Tensor, factor: int, finer: bool
-) -> tuple[PreprocessedImage, Tensor, Probe, Verdict]:
-    """The photos and fields, reduced and once for each tone curve; their probe; the verdict."""
-    trials = photo.reduced(factor).with_each_curve()
-    fields = repeated(reduce_field(field, factor), 1 if photo.gamma is not None else len(CURVES))
-    probed = probe(scorer.solver, trials, fields, finer)
-    return trials, fields, probed, scorer(probed, field.shape[0])
+) -> tuple[PreprocessedImage, Tensor, Trial, Prediction]:
+    """The photos and fields, reduced and once for each tone curve; their trial; the prediction."""
+    photos = photo.reduced(factor).with_each_curve()
+    fields = repeated(
+        reduce_field(field, factor), 1 if photo.tone_curve is not None else len(CURVES)
+    )
+    trial = trial_deconvolution(scorer.solver, photos, fields, finer)
+    return photos, fields, trial, scorer(trial, field.shape[0])
 
 
-def take(options: Tensor, index: Tensor) -> Tensor:
-    """Of (options, B, ...), each image's own."""
-    index = index.view(1, -1, *[1] * (options.ndim - 2))
-    return options.gather(0, index.expand_as(options[:1]))[0]
-
-
-def _of_best_curve(verdict: Verdict, trials: PreprocessedImage, *batches: Tensor) -> list[Tensor]:
+def _of_best_curve(
+    prediction: Prediction, photos: PreprocessedImage, *batches: Tensor
+) -> list[Tensor]:
     """Each photo's best tone curve, and its part of each batch."""
-    assert trials.gamma is not None
-    lead = verdict.lead()
+    lead = prediction.lead()
     best = lead.argmax(0)
-    return [take(batch.unflatten(0, (len(lead), -1)), best) for batch in (trials.gamma, *batches)]
+    return [take(unfold(batch, lead.shape[1]), best) for batch in (photos.curve, *batches)]
 
 
 def _reduction(photo: PreprocessedImage, field: Tensor, settings: Settings) -> tuple[int, bool]:
-    """A size at which a probe costs little, and whether the result will be seen larger.
+    """A size at which a trial costs little, and whether the result will be seen larger.
 
     A short shake hardly shows at half size. A long one reaches past what the networks see around a
     block, and is judged better there.

@@ -14,14 +14,14 @@ from ...functional._kernels import PLANE, centre_of_mass
 from ...functional._resampling import offsets, positions, reduce
 from ...solvers.preprocessed import PreprocessedImage
 from ..spectrum import gradient_spectrum, grid_for
-from .probe import BLOCK
+from .trial import BLOCK
 
 _BANDS = 7  # of frequency, from a period of 2 pixels to one of 32
 IN_BLOCKS, IN_SPECTRUM = 28, 7 * _BANDS + 4
 
 
 def directions_in_blocks(images: Tensor, kernel: Tensor) -> Tensor:
-    """(B, IN_BLOCKS, rows, columns), of a probe's restored and blurred planes.
+    """(B, IN_BLOCKS, rows, columns), of a trial's restored and blurred planes.
 
     At two scales, the energy of the first and second derivatives, how far it lies in one
     direction, and how far in the kernel's. Then the steepness of each block's steepest edge.

@@ -1,25 +1,26 @@
-"""The scorer: a network that predicts a probe's error in each block, and which rival is best."""
+"""The scorer: a network that predicts the error in each block, and which candidate is best."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad, silu
 
+from ...functional._batches import unfold
 from ...functional._borders import repeat_edges
 from ...networks.layers import Conv2d, Linear, ResidualBlocks, channels_last
 from ...solvers.deconvolution import plain_solver
-from .probe import BLOCK, CUES, ERROR_FLOOR, MEASURES, TRAITS, Probe
+from .prediction import FEATURES, Prediction, overall
 from .strength import StrengthNetwork
-from .verdict import FEATURES, Verdict, overall
+from .trial import BLOCK, CUES, ERROR_FLOOR, KERNEL_FEATURES, MEASURES, Trial
 
 _FINE, _COARSE, _WIDTH, _VOTES = 16, 32, FEATURES, 16
-_PLAIN = len(MEASURES) + len(TRAITS)
+_PLAIN = len(MEASURES) + len(KERNEL_FEATURES)
 _MOST_BLOCKS = 200  # in training
 
 
 class Scorer(nn.Module):
-    """It judges a fixed probe, which its `solver` makes, so training a layer never changes it.
+    """It judges a trial deconvolution by its own `solver`, so training a layer never changes it.
 
-    Its `strength` network goes on from its verdict on the winner.
+    Its `strength` network goes on from its prediction on the winner.
     """
 
     def __init__(self) -> None:
@@ -41,15 +42,15 @@ class Scorer(nn.Module):
         self.votes = Linear(_WIDTH, _VOTES + 2, gain=1)
         self.tally = Linear(2 * _VOTES + 1, _WIDTH, gain=1.4)
         self.odds = Linear(_WIDTH, 1, gain=0)
-        self.cues = Linear(CUES + len(TRAITS) + 1, _WIDTH, gain=1.4)
+        self.cues = Linear(CUES + len(KERNEL_FEATURES) + 1, _WIDTH, gain=1.4)
         self.cue_effects = Linear(_WIDTH, 2 * _WIDTH, gain=0)
         self.cue_odds = Linear(_WIDTH, 1, gain=0)
         self.strength = StrengthNetwork()
 
-    def forward(self, probe: Probe, photos: int) -> Verdict:
-        """`probe` holds the first rival of all `photos`, then the second, and so on."""
-        planes, measures, traits, cues = probe
-        weights, constants = probe.weights(), pad(traits, (0, 1), value=1)
+    def forward(self, trial: Trial, photos: int) -> Prediction:
+        """`trial` holds the first candidate of all `photos`, then the second, and so on."""
+        planes, measures, kernel_features, cues = trial
+        weights, constants = trial.weights(), pad(kernel_features, (0, 1), value=1)
         plain = torch.cat((measures, _on_blocks(constants, measures)), 1)
         cued = silu(self.cues(torch.cat((cues, constants), 1)))
         on_blocks, on_summary = self.cue_effects(cued).chunk(2, 1)
@@ -59,8 +60,8 @@ class Scorer(nn.Module):
         local = silu(local + self.neighbours(padded))
 
         # Three means over the blocks: plain, where the photo has edges, and where it fits badly.
-        counted, busy = weights.log(), probe.measure("blurred_edges")
-        logits = torch.cat((torch.zeros_like(busy), busy, probe.measure("residual")), 1)
+        counted, busy = weights.log(), trial.measure("blurred_edges")
+        logits = torch.cat((torch.zeros_like(busy), busy, trial.measure("residual")), 1)
         shares = counted.add(logits, alpha=2).flatten(2).softmax(2)
         means = (
             (shares @ local.flatten(2).mT).flatten(1),
@@ -72,13 +73,13 @@ class Scorer(nn.Module):
 
         joint = silu(self.joint(local) + self.context(summary)[..., None, None])
         answer = self.last(torch.cat((joint, _on_blocks(summary, joint)), 1))
-        errors = ((probe.change() + 2 * answer).clamp_max(0).exp() + ERROR_FLOOR).log()
+        errors = ((trial.change() + 2 * answer).clamp_max(0).exp() + ERROR_FLOOR).log()
         features = torch.cat((plain, local, errors.diff(dim=1).detach()), 1)
         odds = self._odds(features, counted, overall(errors, weights).detach().diff(), photos)
         lean = self.cue_odds(cued).view(-1, photos)
         odds = (odds + lean[:, None] - lean).transpose(1, 2)
-        fields = (part.unflatten(0, (-1, photos)) for part in (errors, weights, joint, summary))
-        return Verdict(*fields, odds)  # type: ignore[call-arg]
+        fields = (unfold(part, photos) for part in (errors, weights, joint, summary))
+        return Prediction(*fields, odds)  # type: ignore[call-arg]
 
     def _odds(self, blocks: Tensor, counted: Tensor, gains: Tensor, photos: int) -> Tensor:
         """Preference logits for each pair of candidates, from their differences in each block.
@@ -86,7 +87,7 @@ class Scorer(nn.Module):
         What tells them apart is far smaller than what the scene adds to both, so it is seen in
         their difference and would be lost between two separate scores.
         """
-        blocks = blocks.flatten(2).mT.unflatten(0, (-1, photos))
+        blocks = unfold(blocks.flatten(2).mT, photos)
         shared = self.shared(blocks[..., :-1] / 2)
         contrast = (3 * (blocks[:, None] - blocks)).asinh()
         duel = silu(self.contrast(contrast) + shared[:, None] + shared)

@@ -7,19 +7,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from ...functional._batches import fold
 from ...functional._borders import repeat_edges
 from ...functional._fields import central_kernel
 from ...functional._resampling import soften
 from ...networks.layers import Conv2d, Linear
 from ...solvers.preprocessed import PreprocessedImage
 from .directions import IN_BLOCKS, IN_SPECTRUM, directions_in_blocks, directions_in_spectrum
-from .probe import CUES, MEASURES, TRAITS, Probe
-from .verdict import FEATURES, Verdict, overall
+from .prediction import FEATURES, Prediction, overall
+from .trial import CUES, KERNEL_FEATURES, MEASURES, Trial
 
 RAMP = 2.0  # of evidence, over which a block's strength rises from zero to one
 _WIDTH, _POOLS = 32, 4
 _LOCAL = FEATURES + len(MEASURES) + IN_BLOCKS + 2
-_WHOLE = FEATURES + len(TRAITS) + CUES + IN_SPECTRUM + 2
+_WHOLE = FEATURES + len(KERNEL_FEATURES) + CUES + IN_SPECTRUM + 2
 _MOST_BLOCKS = 400  # in training
 _ENOUGH_BLOCKS = 64  # to show a blur
 _SUREST = 12.0
@@ -38,14 +39,14 @@ class Features(NamedTuple):
 
     @classmethod
     def of(
-        cls, photo: PreprocessedImage, field: Tensor, probe: Probe, verdict: Verdict
+        cls, photo: PreprocessedImage, field: Tensor, trial: Trial, prediction: Prediction
     ) -> "Features":
-        errors, weights, local, summary = (part.flatten(0, 1) for part in verdict[:4])
+        errors, weights, local, summary = map(fold, prediction[:4])
         kernel = central_kernel(field)
-        directions = directions_in_blocks(probe.planes[:, :2], kernel)
-        local = torch.cat((local, probe.measures, directions, errors / 2 + 4), 1)
+        directions = directions_in_blocks(trial.planes[:, :2], kernel)
+        local = torch.cat((local, trial.measures, directions, errors / 2 + 4), 1)
         blocks = (1 / weights.amax((2, 3))).clamp_max(_MOST_BLOCKS)  # more of them are surer
-        whole = summary, probe.traits, probe.cues, directions_in_spectrum(photo, kernel)
+        whole = summary, trial.kernel_features, trial.cues, directions_in_spectrum(photo, kernel)
         numbers = torch.cat((*whole, (blocks / 100).log()), 1)
         return cls(local, pad(numbers, (0, 1), value=1), weights, errors)
 
@@ -88,7 +89,7 @@ class StrengthNetwork(nn.Module):
 
     def forward(self, features: Features) -> Decision:
         after, before = overall(features.errors, features.weights).split(1, 1)
-        gain = (before - after).clamp(-1, 1.5)
+        gain = (before - after).clamp(-1.0, 1.5)
         cued = silu(self.cues(torch.cat((features.whole, 4 * gain), 1)))
         local = self.blocks(features.local) + self.cue_effects(cued)[..., None, None]
         local = silu(local + self.near(_padded(silu(local), 1)))

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...functional._batches import fold, take, unfold
 from ...functional._kernels import centre, rescaled
 from ...solvers.estimation import BlindSolver, Estimate
 from ...solvers.preprocessed import CURVES, Members, PreprocessedImage, picked
 from ...solvers.pyramid import Level
-from ..scoring.assessment import take
 from ..scoring.network import Scorer
-from ..scoring.probe import SMALLEST_SIDE, probe
+from ..scoring.trial import SMALLEST_SIDE, trial_deconvolution
 
 
 class Candidates(NamedTuple):
-    """Every field starts with the axes (rivals, views). The rivals in a column compete.
+    """Every field starts with the axes (candidates, views). The candidates in a column compete.
 
     A view is what its candidates see: a region of one image, at some octave.
     """
@@ -24,10 +24,10 @@ class Candidates(NamedTuple):
     image: Tensor  # its index in the batch
     octave: Tensor  # the image's pixels to one of the view's
     scale: Tensor  # the kernel's taps to one of the image's pixels
-    gamma: Tensor  # of the tone curve
+    tone_curve: Tensor  # of the tone curve
     kernel: Tensor  # (1, n, n), where n is the window
     gain: Tensor  # the expected fall in the logarithm of the error
-    score: Tensor  # by which the rivals are ranked
+    score: Tensor  # by which the candidates are ranked
     origin: Tensor  # its row in the table in which it began
 
     def each(self, change: Callable[[Tensor], Tensor]) -> "Candidates":
@@ -37,15 +37,15 @@ class Candidates(NamedTuple):
         return self.each(lambda part: picked(part.transpose(0, 1), views).transpose(0, 1))
 
     def row(self, index: Tensor) -> "Candidates":
-        """One rival of each column."""
+        """One candidate of each column."""
         return self.each(lambda part: take(part, index)[None])
 
     def at(self, level: Level) -> "Candidates":
         """With the kernels resampled for a level of their view."""
         scale = level.scale / self.octave
         factors = (scale / self.scale).reshape(-1, 1, 1, 1)
-        kernel = rescaled(self.kernel.flatten(0, 1), factors, level.kernel_size)
-        return self._replace(scale=scale, kernel=kernel.unflatten(0, scale.shape))
+        kernel = rescaled(fold(self.kernel), factors, level.kernel_size)
+        return self._replace(scale=scale, kernel=unfold(kernel, scale.shape[1]))
 
 
 def together(tables: Sequence[Candidates], axis: int = 0) -> Candidates:
@@ -65,12 +65,12 @@ def advance(
     if not levels:
         return candidates
     photo, members = _under_their_curves(views, candidates)
-    start = candidates.at(levels[0]).kernel.flatten(0, 1)
+    start = fold(candidates.at(levels[0]).kernel)
     for estimate in solver.coarse_to_fine(photo, start, levels, members):
         if record is not None:
             record.append(estimate)
     scale = levels[-1].scale / candidates.octave
-    return candidates._replace(kernel=estimate.kernel.unflatten(0, scale.shape), scale=scale)
+    return candidates._replace(kernel=unfold(estimate.kernel, scale.shape[1]), scale=scale)
 
 
 @torch.no_grad()
@@ -80,9 +80,11 @@ def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> 
         return candidates
     photo, members = _under_their_curves(views, candidates)
     photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
-    kernels = centre(candidates.kernel.flatten(0, 1), 0)
-    verdict = scorer(probe(scorer.solver, photo, kernels[:, None]), views.grey.shape[0])
-    return candidates._replace(gain=verdict.gain(), score=verdict.lead())
+    kernels = centre(fold(candidates.kernel), 0)
+    prediction = scorer(
+        trial_deconvolution(scorer.solver, photo, kernels[:, None]), views.grey.shape[0]
+    )
+    return candidates._replace(gain=prediction.gain(), score=prediction.lead())
 
 
 def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:
@@ -91,9 +93,8 @@ def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:
         return candidates
     scores = [candidates.score]
     if each_curve:
-        scores = [
-            scores[0].where((candidates.gamma > 1) == (gamma > 1), -torch.inf) for gamma in CURVES
-        ]
+        curved = candidates.tone_curve > 1
+        scores = [scores[0].where(curved == (curve > 1), -torch.inf) for curve in CURVES]
     return together([candidates.row(score.argmax(0)) for score in scores])
 
 
@@ -109,10 +110,10 @@ def _under_their_curves(
     views: PreprocessedImage, candidates: Candidates
 ) -> tuple[PreprocessedImage, Tensor | None]:
     """A batch of photos, and each candidate's index in it unless that is its own."""
-    rivals, count = candidates.gamma.shape
-    if rivals == 1:
-        return views._replace(gamma=candidates.gamma.reshape(-1, 1, 1, 1)), None
-    members = torch.arange(count, device=views.grey.device).expand(rivals, -1)
-    if views.gamma is None:
-        members = members + count * (candidates.gamma != CURVES[0])
+    rows, count = candidates.tone_curve.shape
+    if rows == 1:
+        return views._replace(tone_curve=candidates.tone_curve.reshape(-1, 1, 1, 1)), None
+    members = torch.arange(count, device=views.grey.device).expand(rows, -1)
+    if views.tone_curve is None:
+        members = members + count * (candidates.tone_curve != CURVES[0])
     return views.with_each_curve(), members.flatten()

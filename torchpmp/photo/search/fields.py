@@ -1,6 +1,6 @@
 """The search for a field of kernels, for a shake that varies across the frame.
 
-Windows spread over the photo each hold a trial, with the one kernel as a hint. One camera path is
+Windows spread over the photo are each searched, with the one kernel as a hint. One camera path is
 fitted to their winners, each by what it promises to gain. The windows go on from what that path
 says, so one with few edges borrows from the others, and the path is fitted again.
 """
@@ -8,33 +8,33 @@ says, so one with few edges borrows from the others, and the path is fitted agai
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._settings import Settings
+from ...functional._batches import fold
 from ...functional._fields import central_kernel, enlarge_field, reduce_field
 from ...functional._kernels import drop_faint_taps, extent, fit_window
 from ...functional._resampling import positions
 from ...solvers.estimation import BlindSolver
 from ...solvers.preprocessed import Members, PreprocessedImage, picked
 from ..camera_path import fit_path, kernels_on_path, roll_spread
-from ..groups import groups, in_groups
+from ..groups import groups, slices
 from ..reduction import estimating_reduction
 from ..scoring.assessment import with_tone_curve
 from ..scoring.network import Scorer
-from ..scoring.probe import SMALLEST_SIDE, joined_probes, probe
+from ..scoring.trial import SMALLEST_SIDE, joined_trials, trial_deconvolution
 from .candidates import Candidates, advance, prune, scored
-from .kernels import trial
+from .kernels import Blur, run_candidates
 from .proposals import direct_proposals, proposed, starts
 from .views import Views, rounded_up, up_to_half_size, widest_window, window_for
 
 _SIDE, _KERNELS_A_SIDE, _MOST_WINDOWS = 160, 4, 4
 _FAINT = 0.05
 _SMALLEST_SIDE, _KERNELS_A_PHOTO = 384, 6  # for a field to be tried unasked
-_TRIAL_WINDOW, _TRIAL_CELLS = 33, 5
+_ROUGH_WINDOW, _ROUGH_CELLS = 33, 5
 _CELLS = (4, 6, 12)
 _BLEND = 1.0  # pixels of spread by which neighbouring cells may differ
 _NEEDED_LEAD = 0.1  # in the logarithm of the error, for a rough field to be finished
@@ -57,28 +57,32 @@ def fields_for(
     settings: Settings,
     solver: BlindSolver | None,
     any_size: bool,
-) -> Iterator[tuple[Members, Tensor]]:
+) -> Iterator[tuple[Members, Blur]]:
     """Groups of images, each with fields of one shape. With no `solver` these are 1×1: a kernel.
 
     With `any_size`, each image gets a window of its own, so that none depends on its neighbours.
     """
-    cells = settings.field_cells if solver else 1
+    cells = 1 if solver is None else settings.field_cells
     windows: list[tuple[int | None, Members]] = [(None, slice(None))]
     if any_size:
         sizes = extent(kernel).tolist()
-        if solver and cells == "auto":
+        if solver is not None and cells == "auto":
             for members, field in search_fields(photo, kernel, list(sizes), solver):
-                yield members, field
+                yield members, Blur(field, picked(photo.tone_curve, members))
                 sizes = [0 if index in members else size for index, size in enumerate(sizes)]
         keys = [s if s < 2 else max(min(rounded_up(s), widest_window(photo)), s) for s in sizes]
         windows = [group for group in groups(keys, photo, settings) if group[0]]
     for size, group in windows:
         own = fit_window(picked(kernel, group), size, size) if size else kernel
-        if solver and cells != "auto" and cells > 1 and own.shape[-1] > 1:
-            find = partial(find_field, cells=cells, solver=solver)
-            yield group, in_groups(find, settings, photo.pick(group), own)[0]
-        else:
-            yield group, own[:, None]
+        field = own[:, None]
+        if solver is not None and cells != "auto" and cells > 1 and own.shape[-1] > 1:
+            field = torch.cat(
+                [
+                    find_field(photo.pick(group).pick(each), own[each], cells, solver)
+                    for each in slices(picked(photo.grey, group), settings)
+                ]
+            )
+        yield group, Blur(field, picked(photo.tone_curve, group))
 
 
 def search_fields(
@@ -98,8 +102,8 @@ def search_fields(
             small = group.reduced(path.reduction)
             single = fit_window(reduce_field(plain, path.reduction), path.window, path.window)
             # The kernel is finished and the field is not, so leading its own centre counts too.
-            rivals = rough, single[:, None], central_kernel(rough)[:, None]
-            varying, uniform, central = _gains(small, rivals, solver.scorer)
+            candidates = rough, single[:, None], central_kernel(rough)[:, None]
+            varying, uniform, central = _gains(small, candidates, solver.scorer)
             lead = (varying - uniform.minimum(central)).where(varying > 0, 0)
             taps = extent(rough, _FAINT), roll_spread(path.poses, path.window)
             rows = torch.stack((lead, *(path.reduction * each for each in taps)), 1).tolist()
@@ -117,28 +121,24 @@ def search_fields(
                 yield [members[chosen[index]] for index in winners], picked(field, winners)
 
 
-def find_field(
-    photo: PreprocessedImage, kernel: Tensor, cells: int, solver: BlindSolver
-) -> tuple[Tensor]:
+def find_field(photo: PreprocessedImage, kernel: Tensor, cells: int, solver: BlindSolver) -> Tensor:
     """Each image's (B, rows, columns, n, n) field, with `cells` along the longer side."""
-    photo, size = (
-        with_tone_curve(solver.scorer, photo.colourless(), kernel[:, None], solver.settings),
-        kernel.shape[-1],
-    )
+    photo = with_tone_curve(solver.scorer, photo.colourless(), kernel[:, None], solver.settings)
+    size = kernel.shape[-1]
     factor = estimating_reduction(photo, size, solver.settings)
-    path = _trial_path(photo, kernel, factor, -(-size // factor) | 1, solver)
-    return (_field(photo, path, size, cells, solver),)
+    path = _rough_path(photo, kernel, factor, -(-size // factor) | 1, solver)
+    return _field(photo, path, size, cells, solver)
 
 
 def rough_field(
     photo: PreprocessedImage, kernel: Tensor, factor: int, solver: BlindSolver
 ) -> tuple[Path, Tensor]:
-    """The path that a trial at this octave finds, and its field at the path's scale."""
-    path = _trial_path(photo, kernel, factor, _TRIAL_WINDOW, solver)
-    return path, _on_cells(photo, path, _TRIAL_CELLS)
+    """The path that a short search at this octave finds, and its field at the path's scale."""
+    path = _rough_path(photo, kernel, factor, _ROUGH_WINDOW, solver)
+    return path, _on_cells(photo, path, _ROUGH_CELLS)
 
 
-def _trial_path(
+def _rough_path(
     photo: PreprocessedImage, kernel: Tensor, factor: int, window: int, solver: BlindSolver
 ) -> Path:
     changes = {"alternations": min(solver.settings.alternations, 3), "refinements": 0}
@@ -146,14 +146,14 @@ def _trial_path(
     levels = solver.plan(window, photo.grey, **changes)
     levels, reduction = (coarse, 2) if (coarse := up_to_half_size(levels)) else (levels, 1)
     side = min(kernel.shape[-1], 2 * factor * window + 1)  # what the batch added is empty
-    hints = fit_window(kernel, side, side).expand(-1, len(places), -1, -1).flatten(0, 1)[:, None]
+    hints = fold(fit_window(kernel, side, side).expand(-1, len(places), -1, -1))[:, None]
     few = replace(solver.settings, starts=1, light_trails=False)
     late = [
         *direct_proposals(views, levels[-1], few),
-        proposed(views, hints, factor, views.photo.gamma),
+        proposed(views, hints, factor, views.photo.tone_curve),
     ]
-    rivals = trial(views.photo, starts(views, levels[0], few), late, levels, solver)
-    winners = prune(scored(views.photo.reduced(reduction), rivals, solver.scorer))
+    candidates = run_candidates(views.photo, starts(views, levels[0], few), late, levels, solver)
+    winners = prune(scored(views.photo.reduced(reduction), candidates, solver.scorer))
     return _fitted(winners, places, factor * reduction)
 
 
@@ -163,8 +163,8 @@ def _field(
     factor = estimating_reduction(photo, size, solver.settings)
     window = -(-size // factor) | 1
     views, places = _windows(photo.reduced(factor), factor, window)
-    shared = path.at(places).flatten(0, 1)[:, None]
-    candidates = proposed(views, shared, factor / path.reduction, views.photo.gamma)
+    shared = fold(path.at(places))[:, None]
+    candidates = proposed(views, shared, factor / path.reduction, views.photo.tone_curve)
     candidates = advance(views.photo, candidates, solver.plan(window, photo.grey)[-2:], solver)
     path = _fitted(scored(views.photo, candidates, solver.scorer), places, factor)
     return enlarge_field(_on_cells(photo, path, cells), factor, size)
@@ -177,9 +177,10 @@ def _fitted(winners: Candidates, places: Tensor, reduction: int) -> Path:
 
 
 def _gains(photo: PreprocessedImage, fields: Sequence[Tensor], scorer: Scorer) -> Tensor:
-    """(rivals, B), for fields of any shapes."""
+    """(candidates, B), for fields of any shapes."""
     return scorer(
-        joined_probes([probe(scorer.solver, photo, field) for field in fields]), len(photo.grey)
+        joined_trials([trial_deconvolution(scorer.solver, photo, field) for field in fields]),
+        len(photo.grey),
     ).gain()
 
 
@@ -197,14 +198,14 @@ def _plan(
 
 
 def _octave(size: int, photo: PreprocessedImage) -> int:
-    """The reduction at which the trial's window holds a field, or zero if none is to be tried.
+    """The reduction at which the rough window holds a field, or zero if none is to be tried.
 
     One kernel for a rolled photo keeps only what all places share, and may be far too short.
     """
     shortest = min(photo.grey.shape[-2:])
     if size == 1 or shortest < max(_SMALLEST_SIDE, _KERNELS_A_PHOTO * size):
         return 0
-    return 2 ** max(math.ceil(math.log2(max(size / 1.2, shortest / 30) / _TRIAL_WINDOW)), 0)
+    return 2 ** max(math.ceil(math.log2(max(size / 1.2, shortest / 30) / _ROUGH_WINDOW)), 0)
 
 
 def _windows(photo: PreprocessedImage, factor: int, window: int) -> tuple[Views, Tensor]:

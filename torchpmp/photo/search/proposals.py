@@ -7,7 +7,7 @@ from ..._settings import Settings
 from ...functional._resampling import gaussian_kernel
 from ...solvers.preprocessed import CURVES, PreprocessedImage
 from ...solvers.pyramid import Level
-from ..scoring.probe import SMALLEST_SIDE
+from ..scoring.trial import SMALLEST_SIDE
 from ..spectrum import parametric_kernel
 from ..trails import trail_kernel
 from .candidates import Candidates, together
@@ -34,24 +34,24 @@ def direct_proposals(views: Views, level: Level, settings: Settings) -> list[Can
         trail = trail_kernel(photo, int(level.kernel_size / level.scale) | 1)
         found.append(proposed(views, trail, 1, curves))
     factor = max(int(1 / level.scale + 0.01), 1)
-    small = photo.reduced(factor)._replace(gamma=curves[-1])
+    small = photo.reduced(factor)._replace(tone_curve=curves[-1])
     if settings.parametric_kernels and min(small.grey.shape[-2:]) >= SMALLEST_SIDE:
         shape = parametric_kernel(small, int(level.kernel_size / level.scale / factor + 0.01) | 1)
         found.append(proposed(views, shape, 1 / factor, curves[-1]))
     return found
 
 
-def proposed(views: Views, kernel: Tensor, scale: float, gamma: Tensor | None) -> Candidates:
-    """In each view, a rival for each curve. `scale` is the kernel's taps to one of its pixels."""
-    assert gamma is not None
-    gamma = gamma.reshape(-1, views.image.shape[0])
-    image, octave = views.image.expand_as(gamma), views.octave.expand_as(gamma)
-    kernel = kernel.expand(*gamma.shape, 1, -1, -1)
-    return Candidates(image, octave, scale / octave, gamma, kernel, *[0 * octave] * 3)
+def proposed(views: Views, kernel: Tensor, scale: float, curve: Tensor | None) -> Candidates:
+    """In each view, a candidate for each curve. `scale` is the kernel's taps to a pixel."""
+    assert curve is not None
+    curve = curve.reshape(-1, views.image.shape[0])
+    image, octave = views.image.expand_as(curve), views.octave.expand_as(curve)
+    kernel = kernel.expand(*curve.shape, 1, -1, -1)
+    return Candidates(image, octave, scale / octave, curve, kernel, *[0 * octave] * 3)
 
 
 def tone_curves(photo: PreprocessedImage) -> Tensor:
     """(curves, B, 1, 1, 1): those that each photo may have."""
-    if photo.gamma is not None:
-        return photo.gamma[None]
-    return torch.stack([torch.full_like(photo.noise, gamma) for gamma in CURVES])
+    if photo.tone_curve is not None:
+        return photo.tone_curve[None]
+    return torch.stack([torch.full_like(photo.noise, curve) for curve in CURVES])

@@ -62,7 +62,7 @@ def octaves(photo: PreprocessedImage) -> tuple[Views, int]:
 
 
 def trial_levels(view: PreprocessedImage, levels: list[Level]) -> tuple[list[Level], int]:
-    """The levels that all rivals run through, and the reduction at which they are then judged.
+    """The levels that all candidates run through, and the reduction at which they are then judged.
 
     At half size a kernel has found its shape or failed to, at little cost.
     """

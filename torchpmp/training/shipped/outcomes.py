@@ -16,9 +16,9 @@ from ...functional._photometry import luma
 from ...functional._resampling import reduce
 from ...nn import PMPDeblur
 from ...photo.preprocessing import preprocess
-from ...photo.scoring.assessment import probe_each_curve, with_tone_curve
-from ...photo.scoring.probe import BLOCK, in_blocks
+from ...photo.scoring.assessment import try_each_curve, with_tone_curve
 from ...photo.scoring.strength import Features
+from ...photo.scoring.trial import BLOCK, in_blocks
 from ...photo.search.views import rounded_up
 from ..simulation.damage import damaged, wrong_kernel
 from ..simulation.everyday import KINDS, everyday_shot
@@ -110,17 +110,17 @@ def draw_outcomes(
         field = centre(field, 0)[:, None]
         photo = preprocess(blurred, layer.settings)
         photo = with_tone_curve(layer.scorer, photo, field, layer.settings)
-        restored, gamma = layer.deconvolver(blurred, field, preprocessed=photo), photo.gamma
+        restored, curve = layer.deconvolver(blurred, field, preprocessed=photo), photo.tone_curve
     else:
         layer.estimator.kernel_size = window or "auto"
         result = layer.deblur(blurred)
-        restored, field, gamma = result.image, result.field, result.tone_curve
-    assert gamma is not None
+        restored, field, curve = result.image, result.field, result.tone_curve
+    assert curve is not None
     errors = _errors(blurred, restored, sharp, max(_REACH, field.shape[-1] // 8))
 
     outcomes = []
     for index, kind in enumerate(kinds):
-        image, own, curve, error = (part[index, None] for part in (blurred, field, gamma, errors))
+        image, own, curve, error = (part[index, None] for part in (blurred, field, curve, errors))
         size = window or min(rounded_up(int(extent(own))), own.shape[-1])
         own, soft = fit_window(own, size, size), torch.tensor([kind in _SOFT_KINDS])
         for factor, features in _judged(layer, image, own, curve, rng):
@@ -130,13 +130,15 @@ def draw_outcomes(
 
 
 def _judged(
-    layer: PMPDeblur, blurred: Tensor, field: Tensor, gamma: Tensor, rng: random.Random
+    layer: PMPDeblur, blurred: Tensor, field: Tensor, curve: Tensor, rng: random.Random
 ) -> Iterator[tuple[int, Features]]:
     """At full size, and at times at half size too, as a large photo is judged."""
-    photo = preprocess(blurred, layer.settings).colourless()._replace(gamma=gamma.view(1, 1, 1, 1))
+    photo = (
+        preprocess(blurred, layer.settings).colourless()._replace(tone_curve=curve.view(1, 1, 1, 1))
+    )
     halved = blurred.shape[-1] >= 12 * BLOCK and rng.random() < _HALVED
     for factor in (1, 2)[: 1 + halved]:
-        features = Features.of(*probe_each_curve(layer.scorer, photo, field, factor, factor > 1))
+        features = Features.of(*try_each_curve(layer.scorer, photo, field, factor, factor > 1))
         yield factor, Features(*(part.cpu() for part in features))
 
 

@@ -15,13 +15,13 @@ from ...networks.layers import initialise
 from ...nn import PMPDeblur, load_weights
 from ...nn._storage import describe
 from ...photo.scoring.network import Scorer
-from ...photo.scoring.probe import Probe
 from ...photo.scoring.strength import Features
+from ...photo.scoring.trial import Trial
 from ...presets import preset_weights
 from .._loop import Recipe, held_out, train
 from .._resume import resume_path
-from .examples import Contest, draw_contests
 from .outcomes import Outcome, draw_outcomes
+from .rankings import Ranking, draw_rankings
 from .scorer import fit_scorer
 from .strengths import fit_strengths
 
@@ -110,7 +110,8 @@ class Gathering(NamedTuple):
             config.layer(preset, fall_back=False).to(config.device).eval()
             for preset in ("default", "fast")
         )
-        default.scorer = fast.scorer = config.scorer()
+        for layer in (default, fast):
+            layer.scorer.load_state_dict(config.scorer().state_dict())
         photos = held_out(config.photos)
         (config.folder / name).mkdir(exist_ok=True)
         first, stride = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
@@ -124,7 +125,7 @@ class Gathering(NamedTuple):
 
 
 class ScorerFitting(NamedTuple):
-    """The scorer, from the contests that were gathered."""
+    """The scorer, from the rankings that were gathered."""
 
     steps: int
     rate: float
@@ -133,13 +134,13 @@ class ScorerFitting(NamedTuple):
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
             return
-        contests, held = (
-            [Contest(Probe(*probe), *rest) for probe, *rest in _stored(paths)]
-            for paths in config.gathered("contests")
+        rankings, held = (
+            [Ranking(Trial(*trial), *rest) for trial, *rest in _stored(paths)]
+            for paths in config.gathered("rankings")
         )
         scorer = config.scorer()
         steps, share = config.steps(self), self.share if config.shipped else 1
-        yield from fit_scorer(scorer, contests, held, steps, self.rate, share)
+        yield from fit_scorer(scorer, rankings, held, steps, self.rate, share)
         _write_scorer(scorer, config.file(name))
 
 
@@ -215,19 +216,11 @@ STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
-    "contests": Gathering(draw_contests, 4400),
+    "rankings": Gathering(draw_rankings, 4400),
     # The mean of a scorer before and after a run is steadier than either.
     "scorer": ScorerFitting(10_000, 1e-3, share=0.5),
     "outcomes": Gathering(draw_outcomes, 2400),
     "strengths": StrengthFitting(4000, 3e-3),
-}
-# Earlier releases trained each part in several stages, whose names still work.
-FORMER_STAGES = {
-    **dict.fromkeys(("kernels", "more-kernels", "gains", "fast-gains"), "estimator"),
-    **dict.fromkeys(("small-crops", "annealed", "polished", "long-shakes"), "deconvolver"),
-    **dict.fromkeys(("ghosts", "colours"), "deconvolver"),
-    **dict.fromkeys(("damaged", "subjects", "finals", "starts"), "contests"),
-    "final-scorer": "scorer",
 }
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from ...photo.scoring.assessment import DECIBELS, log_gain
-from ...photo.scoring.probe import ERROR_FLOOR
 from ...photo.scoring.strength import RAMP, Decision, Features, StrengthNetwork, strength
+from ...photo.scoring.trial import ERROR_FLOOR
 from .._optimisers import descend, optimisers_for
 from .outcomes import Outcome
 

@@ -1,4 +1,4 @@
-"""Examples for the scorer: probes of rival kernels, with the errors that they really lead to."""
+"""Examples for the scorer: candidate kernels, with the errors that they really lead to."""
 
 import math
 import random
@@ -11,17 +11,19 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ...functional._alignment import align
+from ...functional._batches import repeated
 from ...functional._fields import reduce_field
 from ...functional._kernels import centre
 from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
 from ...nn import Deconvolver, PMPDeblur
 from ...photo.preprocessing import preprocess
-from ...photo.scoring.probe import BLOCK, ERROR_FLOOR, Probe, joined_probes, probe
+from ...photo.scoring.trial import BLOCK, ERROR_FLOOR, Trial, joined_trials, trial_deconvolution
 from ...photo.search.candidates import Candidates
 from ...photo.search.fields import rough_field
-from ...photo.search.kernels import best_octaves, octave_trial, search_window
+from ...photo.search.kernels import search_window
+from ...photo.search.sizes import best_octaves, try_octaves
 from ...photo.search.views import TRIAL_REGION, octaves, window_for
-from ...solvers.preprocessed import CURVES, PreprocessedImage, repeated
+from ...solvers.preprocessed import CURVES, PreprocessedImage
 from ..simulation.damage import damaged, wrong_kernel
 from ..simulation.everyday import KINDS, everyday_shot
 from ..simulation.photos import Shot
@@ -34,20 +36,20 @@ _SHARES |= dict.fromkeys(("print", "crop", "tiled", "subject", "part", "dense", 
 _MIX = [name for name, share in _SHARES.items() for _ in range(share)]
 
 
-class Contest(NamedTuple):
-    """The rivals for one view. Each tensor has them as its first axis."""
+class Ranking(NamedTuple):
+    """The candidates for one view. Each tensor has them as its first axis."""
 
-    probe: Probe
+    trial: Trial
     errors: Tensor
     right_curve: Tensor
 
 
-class Judges(NamedTuple):
+class Labellers(NamedTuple):
     layer: PMPDeblur  # whose search proposes, and whose deconvolver labels finished kernels
-    quick: Deconvolver  # labels a trial's kernels, which no user will see
+    quick: Deconvolver  # labels the octaves' kernels, which no user will see
 
-    def probe(self, photo: PreprocessedImage, field: Tensor, finer: bool = False) -> Probe:
-        return probe(self.layer.scorer.solver, photo, field, finer)
+    def trial(self, photo: PreprocessedImage, field: Tensor, finer: bool = False) -> Trial:
+        return trial_deconvolution(self.layer.scorer.solver, photo, field, finer)
 
 
 class _Case(NamedTuple):
@@ -56,34 +58,40 @@ class _Case(NamedTuple):
     shot: Shot
 
 
-def _from_the_search(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
-    """The rivals at each octave, and then the finalists, in the window that the search chose."""
+def _from_the_search(
+    labellers: Labellers, photos: list[Path], rng: random.Random
+) -> Iterator[Ranking]:
+    """The candidates at each octave, and the finalists in the window that the search chose."""
     kind, side = rng.choice(_MIX), rng.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
-    case = _case(kind, photos, side, judges, rng)
-    contests, finalists, size = _searched(case, judges)
-    yield from contests
+    case = _case(kind, photos, side, labellers, rng)
+    rankings, finalists, size = _searched(case, labellers)
+    yield from rankings
     each_curve = finalists.each(lambda part: part.transpose(0, 1))
-    photo = case.photo.repeat_per_gamma(*CURVES)
-    blur = search_window(photo, size, judges.layer.estimator, each_curve)
-    yield from _finished(case, judges, blur.kernel[:, None], list(CURVES))
+    photo = case.photo.under_curves(*CURVES)
+    blur = search_window(photo, size, labellers.layer.estimator, each_curve)
+    yield from _finished(case, labellers, blur.field, list(CURVES))
 
 
-def _from_large_photos(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
+def _from_large_photos(
+    labellers: Labellers, photos: list[Path], rng: random.Random
+) -> Iterator[Ranking]:
     """Their shakes overflow the window of the finer octaves, whose cut kernels must not win."""
     kind, side = rng.choice(_MIX), rng.choice((576, 640, 768))
-    case = _case(kind, photos, side, judges, rng, int(side * rng.uniform(0.03, 0.2)) | 1)
-    contests, finalists, size = _searched(case, judges)
-    yield from contests
-    blur = search_window(case.photo, size, judges.layer.estimator, finalists)
+    case = _case(kind, photos, side, labellers, rng, int(side * rng.uniform(0.03, 0.2)) | 1)
+    rankings, finalists, size = _searched(case, labellers)
+    yield from rankings
+    blur = search_window(case.photo, size, labellers.layer.estimator, finalists)
     photo, truth = (_cropped(each, [_LABELLED_SIDE] * 2) for each in case[:2])
-    fields = repeated(blur.kernel[:, None], len(CURVES))
-    yield from _finished(_Case(photo, truth, case.shot), judges, fields, list(CURVES))
+    fields = repeated(blur.field, len(CURVES))
+    yield from _finished(_Case(photo, truth, case.shot), labellers, fields, list(CURVES))
 
 
-def _from_the_truth(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
+def _from_the_truth(
+    labellers: Labellers, photos: list[Path], rng: random.Random
+) -> Iterator[Ranking]:
     """The true kernel with an estimate's errors, under each curve, and a wrong answer or two."""
     kind, side = rng.choice(_MIX), rng.choice((96, 128, 128, 160, 192, 256))
-    case = _case(kind, photos, side, judges, rng)
+    case = _case(kind, photos, side, labellers, rng)
     true = case.shot.kernel.cpu()
     true = pad(
         true,
@@ -94,24 +102,30 @@ def _from_the_truth(judges: Judges, photos: list[Path], rng: random.Random) -> I
     still = true.max() == 1
     near = wrong_kernel(grey, true, rng) if still else damaged(true, rng.random() ** 2, rng)
     kernels = torch.stack((near, near, wrong_kernel(grey, true, rng))).to(grey.device)
-    yield from _finished(case, judges, centre(kernels, 0)[:, None], [*CURVES, rng.choice(CURVES)])
+    yield from _finished(
+        case, labellers, centre(kernels, 0)[:, None], [*CURVES, rng.choice(CURVES)]
+    )
 
 
-def _from_fields(judges: Judges, photos: list[Path], rng: random.Random) -> Iterator[Contest]:
+def _from_fields(labellers: Labellers, photos: list[Path], rng: random.Random) -> Iterator[Ranking]:
     """A trial's field against one kernel, at half size."""
     kind = rng.choice(("roll", "roll", "roll", "twist", "twist", "twist", "day", "part", "soft"))
-    case = _case(kind, photos, rng.choice((512, 576)), judges, rng, 33)
-    gamma = float(case.shot.gamma)
+    case = _case(kind, photos, rng.choice((512, 576)), labellers, rng, 33)
+    curve = float(case.shot.gamma)
     kernel = damaged(case.shot.kernel.cpu(), rng.random(), rng)[None].to(case.photo.grey.device)
-    _, field = rough_field(case.photo.repeat_per_gamma(gamma), kernel, 1, judges.layer.estimator)
+    _, field = rough_field(case.photo.under_curves(curve), kernel, 1, labellers.layer.estimator)
     photo, truth = _reduced(case.photo, case.truth, 2)
-    rivals = field, reduce_field(kernel, 2)[:, None]
-    errors = torch.cat([_errors(judges.quick, photo, truth, each, [gamma]) for each in rivals])
-    probes = joined_probes([judges.probe(photo.repeat_per_gamma(gamma), each) for each in rivals])
-    yield _contest(case, probes, errors, [gamma] * 2)
+    candidates = field, reduce_field(kernel, 2)[:, None]
+    errors = torch.cat(
+        [_errors(labellers.quick, photo, truth, each, [curve]) for each in candidates]
+    )
+    trials = joined_trials(
+        [labellers.trial(photo.under_curves(curve), each) for each in candidates]
+    )
+    yield _ranking(case, trials, errors, [curve] * 2)
 
 
-Source = Callable[[Judges, list[Path], random.Random], Iterator[Contest]]
+Source = Callable[[Labellers, list[Path], random.Random], Iterator[Ranking]]
 SOURCES: tuple[Source, ...] = (
     *(_from_the_search, _from_the_truth) * 7,
     *(_from_large_photos,) * 6,
@@ -120,17 +134,20 @@ SOURCES: tuple[Source, ...] = (
 
 
 @torch.no_grad()
-def draw_contests(
+def draw_rankings(
     seed: int, photos: list[Path], default: PMPDeblur, fast: PMPDeblur
-) -> list[Contest]:
+) -> list[Ranking]:
     """Those of one photo."""
-    judges = Judges(default, fast.deconvolver)  # type: ignore[arg-type]
-    return list(SOURCES[seed % len(SOURCES)](judges, photos, random.Random(f"contests/{seed}")))
+    labellers = Labellers(default, fast.deconvolver)  # type: ignore[arg-type]
+    return list(SOURCES[seed % len(SOURCES)](labellers, photos, random.Random(f"contests/{seed}")))
 
 
-def _searched(case: _Case, judges: Judges) -> tuple[list[Contest], Candidates, int]:
-    """A contest for each octave of the trial, its finalists, and their window."""
-    contests, (views, rivals, reduction) = [], octave_trial(case.photo, judges.layer.estimator)
+def _searched(case: _Case, labellers: Labellers) -> tuple[list[Ranking], Candidates, int]:
+    """A ranking for each octave, its finalists, and their window."""
+    rankings, (views, candidates, reduction) = (
+        [],
+        try_octaves(case.photo, labellers.layer.estimator),
+    )
     # The photo's own grey picks the regions, so the truth travels in place of its light.
     grey, light = (
         octaves(case.photo._replace(light=plane))[0].photo.light
@@ -141,42 +158,50 @@ def _searched(case: _Case, judges: Judges) -> tuple[list[Contest], Candidates, i
         shape = [math.ceil(length / octave) + BLOCK for length in case.photo.grey.shape[-2:]]
         photo, truth = (_cropped(x.pick([view]), shape) for x in (views.photo, truths))
         photo, truth = _reduced(photo, truth, reduction)
-        kernels, gammas = centre(rivals.kernel[:, view], 0), rivals.gamma[:, view].tolist()
-        errors = _errors(judges.quick, photo, truth, kernels[:, None], gammas)
-        probed = judges.probe(photo.repeat_per_gamma(*gammas), kernels[:, None])
-        contests.append(_contest(case, probed, errors, gammas))
-    finalists, span = best_octaves(rivals, 1)
-    return contests, finalists, window_for(float(span), case.photo)
+        kernels, curves = (
+            centre(candidates.kernel[:, view], 0),
+            candidates.tone_curve[:, view].tolist(),
+        )
+        errors = _errors(labellers.quick, photo, truth, kernels[:, None], curves)
+        trial = labellers.trial(photo.under_curves(*curves), kernels[:, None])
+        rankings.append(_ranking(case, trial, errors, curves))
+    finalists, span = best_octaves(candidates, 1)
+    return rankings, finalists, window_for(float(span), case.photo)
 
 
 def _case(
-    kind: str, photos: list[Path], side: int, judges: Judges, rng: random.Random, size: int = 0
+    kind: str,
+    photos: list[Path],
+    side: int,
+    labellers: Labellers,
+    rng: random.Random,
+    size: int = 0,
 ) -> _Case:
     shot = everyday_shot(kind, photos, side, f"scorer/{rng.getrandbits(62)}", size)
-    shot = shot.to(judges.layer.scorer.last.weight.device)
-    photo = preprocess(shot.blurred[None], judges.layer.settings).colourless()
+    shot = shot.to(labellers.layer.scorer.last.weight.device)
+    photo = preprocess(shot.blurred[None], labellers.layer.settings).colourless()
     sharp = (shot.sharp[None] - photo.black) / photo.span
     grey, light = luma(sharp), luma(to_light(sharp, CAMERA_GAMMA))
     return _Case(photo, photo._replace(image=grey, grey=grey, light=light), shot)
 
 
 def _finished(
-    case: _Case, judges: Judges, fields: Tensor, gammas: list[float]
-) -> Iterator[Contest]:
-    """Labelled by the final image, and probed at full and at half size, as the fall-back does."""
-    errors = _errors(judges.layer.deconvolver, case.photo, case.truth, fields, gammas)
-    photo = case.photo.repeat_per_gamma(*gammas)
-    yield _contest(case, judges.probe(photo, fields), errors, gammas)
+    case: _Case, labellers: Labellers, fields: Tensor, curves: list[float]
+) -> Iterator[Ranking]:
+    """Labelled by the final image, and tried at full and at half size, as the fall-back does."""
+    errors = _errors(labellers.layer.deconvolver, case.photo, case.truth, fields, curves)
+    photo = case.photo.under_curves(*curves)
+    yield _ranking(case, labellers.trial(photo, fields), errors, curves)
     if min(photo.grey.shape[-2:]) >= 12 * BLOCK:
-        halved = judges.probe(photo.reduced(2), reduce_field(fields, 2), finer=True)
+        halved = labellers.trial(photo.reduced(2), reduce_field(fields, 2), finer=True)
         errors = avg_pool2d(errors.exp(), 2, ceil_mode=True).log()
-        yield _contest(case, halved, errors, gammas)
+        yield _ranking(case, halved, errors, curves)
 
 
-def _contest(case: _Case, probed: Probe, errors: Tensor, gammas: list[float]) -> Contest:
-    right = (torch.tensor(gammas) > 1) == bool(case.shot.gamma > 1)
-    kept = Probe(*(part.cpu() for part in probed._replace(planes=probed.planes.half())))
-    return Contest(kept, errors.cpu(), right)
+def _ranking(case: _Case, trial: Trial, errors: Tensor, curves: list[float]) -> Ranking:
+    right = (torch.tensor(curves) > 1) == bool(case.shot.gamma > 1)
+    kept = Trial(*(part.cpu() for part in trial._replace(planes=trial.planes.half())))
+    return Ranking(kept, errors.cpu(), right)
 
 
 def _cropped(photo: PreprocessedImage, shape: list[int]) -> PreprocessedImage:
@@ -197,12 +222,11 @@ def _errors(
     photo: PreprocessedImage,
     truth: PreprocessedImage,
     fields: Tensor,
-    gammas: list[float],
+    curves: list[float],
 ) -> Tensor:
-    """(rivals, 2, rows, columns): the blocks' log errors, restored and as they were."""
-    photo, truth = photo.repeat_per_gamma(*gammas), truth.repeat_per_gamma(*gammas)
-    assert photo.gamma is not None
-    sharp, blurred = (to_values(each.linear(), photo.gamma).clamp(0, 1) for each in (truth, photo))
+    """(candidates, 2, rows, columns): the blocks' log errors, restored and as they were."""
+    photo, truth = photo.under_curves(*curves), truth.under_curves(*curves)
+    sharp, blurred = (to_values(each.linear(), photo.curve).clamp(0, 1) for each in (truth, photo))
     photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.black + 1)
     restored = deconvolver(blurred, fields, preprocessed=photo._replace(source=blurred)).clamp(0, 1)
     errors, reach = [], max(_REACH, fields.shape[-1] // 8)

@@ -1,4 +1,4 @@
-"""What the scorer makes of some probes."""
+"""What the scorer makes of some trial deconvolutions."""
 
 from typing import NamedTuple
 
@@ -10,21 +10,21 @@ from ...functional._kernels import PLANE
 FEATURES = 48  # the width of the scorer
 
 
-class Verdict(NamedTuple):
-    """Every tensor starts with the axes (rivals, photos). Errors are logarithms of squared ones."""
+class Prediction(NamedTuple):
+    """Each tensor starts with the axes (candidates, photos). Errors are logs of squared ones."""
 
     errors: Tensor  # (2, rows, columns): in each block, restored and as it was
     weights: Tensor  # (1, rows, columns): the blocks' shares of the pixels that count
     features: Tensor  # (FEATURES, rows, columns): from which it expects those errors
     summary: Tensor  # (FEATURES): those of the whole photo
-    odds: Tensor  # (rivals): the logarithm of the odds of beating each other rival
+    odds: Tensor  # (candidates): the logarithm of the odds of beating each other candidate
 
     def gain(self) -> Tensor:
         """By how much the logarithm of the photo's error falls, if it is restored in full."""
         return overall(self.errors, self.weights).diff()[..., 0]
 
     def lead(self) -> Tensor:
-        """The logarithm of the chance of beating all other rivals, up to a constant."""
+        """The logarithm of the chance of beating all other candidates, up to a constant."""
         return logsigmoid(self.odds).sum(-1)
 
 
