@@ -15,7 +15,7 @@ import torchpmp
 from tests.scenes import photo, save
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A room may import from itself and from the floors below it.
 FLOORS = [
     {"_settings", "_checks", "_atomic", "_weights"},
