@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob
 # A room may import from itself and from the floors below it.
 FLOORS = [
     {"_settings", "_checks", "_atomic", "_weights"},
+    {"_stated"},
     {"functional"},
     {"networks"},
     {"steps"},

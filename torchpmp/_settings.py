@@ -7,6 +7,7 @@ from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
 import numpy as np
+from torch import Tensor
 
 MOST_STEPS = 1000  # of any one loop
 
@@ -16,8 +17,9 @@ class Settings:
     """The keywords that override a preset, with the paper's symbols and values.
 
     Attributes:
-        value_range: `(black, white)`. "auto" finds it for each image, and takes (0, 1) for an
-            ordinary one.
+        value_range: `(black, white)`, each a number or one for each channel. "auto" finds it for
+            each image, and takes (0, 1) for an ordinary one.
+        noise: Its standard deviation in each channel, in the image's units. "auto" measures it.
         tone_curve: The gamma of the curve from linear light to the values: 2.2 for a camera's
             JPEG, 1 for linear data. "auto" chooses between these two for each image.
         preprocess: Find the range, and leave out hot pixels, borders, graphics and mosaics.
@@ -92,7 +94,8 @@ class Settings:
             the refinements among them.
     """
 
-    value_range: tuple[float, float] | Literal["auto"] = "auto"
+    value_range: tuple[Any, Any] | Literal["auto"] = "auto"
+    noise: float | Literal["auto"] = "auto"
     tone_curve: float | Literal["auto"] = 1.0
     preprocess: bool = True
     bands: bool = False
@@ -175,6 +178,7 @@ class Settings:
 
 
 _MAY_BE_ZERO = {
+    "noise",
     "short_levels",
     "min_gradient_weight",
     "noise_rejection",
@@ -199,16 +203,26 @@ _RANGES = {
     **dict.fromkeys(("starts", "field_cells"), (0, 65)),
     **dict.fromkeys(("tap_threshold", "piece_threshold", "patch_fraction"), (0, 1)),
     **dict.fromkeys(
-        ("region_size", "group_pixels", "backprop_alternations", "short_levels"), (0, math.inf)
+        ("region_size", "group_pixels", "backprop_alternations", "short_levels", "noise"),
+        (0, math.inf),
     ),
 }
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's scalars as Python's, and a list as a tuple."""
+    """NumPy's and torch's numbers as Python's, and a list as a tuple."""
     if isinstance(value, list | tuple):
         return tuple(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value
+    return _plain(value.tolist()) if isinstance(value, np.generic | np.ndarray | Tensor) else value
+
+
+def _is_range(value: Any) -> bool:
+    try:
+        black, white = np.broadcast_arrays(*(np.asarray(end, float) for end in value))
+    except (TypeError, ValueError):
+        return False
+    ordered = np.isfinite(white - black) & (black < white)
+    return isinstance(value, tuple) and black.size > 0 and bool(ordered.all())
 
 
 def _check(name: str, value: Any, annotation: Any) -> None:
@@ -218,10 +232,7 @@ def _check(name: str, value: Any, annotation: Any) -> None:
     if isinstance(value, str) and value in words:
         return
     if name == "value_range":
-        pair = (
-            isinstance(value, tuple) and [type(end) in (int, float) for end in value] == [True] * 2
-        )
-        if not (pair and -math.inf < value[0] < value[1] < math.inf):
+        if not _is_range(value):
             raise ValueError(f"{name} must be 'auto' or a pair such as (0, 255), not {value!r}")
         return
     if not types:

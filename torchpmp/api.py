@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, like
+from ._stated import Stated
 from .functional._fields import blur_by_field
 from .functional._kernels import with_unit_sum
 from .functional._psf import prepared_psf
@@ -37,14 +38,15 @@ def deblur(
 
     Args:
         blurred: Floats, as a rule in [0, 1], as (B, C, H, W), (C, H, W) or (H, W). A list of
-            such, in any sizes, gives a list of results. Masks and kernels may then be lists.
+            such, in any sizes, gives a list of results. Masks, kernels and noises may be lists.
         kernel_size: Odd side of a window that holds the shake, or "auto" to measure it.
         preset: "default", "fast" or "paper".
         weights: A file from `torchpmp train`. It brings its own preset and settings.
         mask: (B, 1, H, W) or (H, W). Where it is zero, a pixel takes no part and stays as it was.
         initial_kernel: Where the estimate starts, such as the last frame's kernel. Under "auto" it
             also sets the window.
-        **settings: Keywords of `PMPDeblur`, such as `smoothness=2`.
+        **settings: Keywords of `PMPDeblur`, such as `smoothness=2`. `noise` and `value_range` may
+            also be given for each image, as a result has them.
 
     Returns:
         `(image, kernel)`: the image in the input's shape, not clamped, and (B, 1, n, n) kernels.
@@ -56,12 +58,14 @@ def deblur(
     (torch.Size([3, 40, 40]), torch.Size([1, 1, 7, 7]))
     """
 
+    keywords = {"mask": mask, "initial_kernel": initial_kernel, **_facts(settings)}
+
     def layer(image: Tensor) -> PMPDeblur:
         return _layer(image, preset, weights, kernel_size=kernel_size, **settings)
 
     if isinstance(blurred, list | tuple):
-        return deblur_each(layer, blurred, mask, initial_kernel)
-    return layer(blurred).deblur(blurred, mask, initial_kernel=initial_kernel)  # type: ignore[arg-type]
+        return deblur_each(layer, blurred, **keywords)
+    return layer(blurred).deblur(blurred, **keywords)  # type: ignore[arg-type]
 
 
 def estimate_kernel(
@@ -80,9 +84,9 @@ def estimate_kernel(
     >>> estimate_kernel(torch.rand(40, 40), kernel_size=7).sum().round(decimals=3)
     tensor(1.)
     """
-    return _layer(blurred, preset, weights, kernel_size=kernel_size, **settings).estimator(
-        blurred, mask, initial_kernel=initial_kernel
-    )
+    facts = _facts(settings)
+    layer = _layer(blurred, preset, weights, kernel_size=kernel_size, **settings)
+    return layer.estimator(blurred, mask, initial_kernel=initial_kernel, **facts)
 
 
 def deconvolve(
@@ -102,7 +106,8 @@ def deconvolve(
     >>> deconvolve(torch.rand(3, 40, 40), torch.eye(5) / 5).shape
     torch.Size([3, 40, 40])
     """
-    return _layer(blurred, preset, weights, **settings).deconvolver(blurred, kernel, mask)
+    facts = _facts(settings)
+    return _layer(blurred, preset, weights, **settings).deconvolver(blurred, kernel, mask, **facts)
 
 
 def blur(image: Tensor, kernel: Tensor) -> Tensor:
@@ -155,28 +160,27 @@ def confidence(blurred: Tensor, kernel: Tensor, *, mask: Tensor | None = None) -
         return blurred.new_zeros(0)
     layer = _layer(blurred, "default", None)
     with full_precision(batch):
-        photo = preprocess(batch, layer.settings, mask)
+        photo = preprocess(batch, layer.settings, Stated(mask))
         assessment = assess(layer.scorer, photo, field, layer.settings)
         return assessment.confidence(assessment.strengths(batch.new_zeros(()))).to(blurred.dtype)
+
+
+def _facts(settings: dict[str, Any]) -> dict[str, Any]:
+    """Take out what may be stated for each image, and so belongs to the call and not the layer."""
+    return {name: settings.pop(name, None) for name in ("noise", "value_range")}
 
 
 def _layer(blurred: Tensor, preset: str, weights: str | Path | None, **options: Any) -> PMPDeblur:
     """A layer for one call. One that plain values describe is kept, on the input's device."""
     if is_being_compiled():
         return torch.compiler.disable(_layer)(blurred, preset, weights, **options)
-    plain = all(map(_is_plain, (preset, *options.values())))
+    plain = all(isinstance(each, str | int | float | None) for each in (preset, *options.values()))
     fixed = plain and not options.get("learnable") and type(blurred) is Tensor
     if not fixed or (weights is not None and not Path(weights).is_file()):
         return _new_layer(preset, weights, options)
     file = None if weights is None else Path(weights).stat()
     version = file and (file.st_ino, file.st_mtime_ns, file.st_size)
     return _kept_layer(blurred.device, preset, weights, version, **options)
-
-
-def _is_plain(value: object) -> bool:
-    if type(value) is tuple:
-        return all(map(_is_plain, value))
-    return isinstance(value, str | int | float | None)
 
 
 @lru_cache(maxsize=8, typed=True)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_field
+from .._stated import Stated
 from ..functional._validity import is_mosaic
 from ..io import Photo, toned
 from ..nn import PMPDeblur
@@ -69,7 +70,7 @@ class Solver:
             results = [Result(*row) for row in rows]
         else:
             field = as_field(self.field.to(self.device), blurred)
-            given = preprocess(blurred, layer.settings, mask[:, None])
+            given = preprocess(blurred, layer.settings, Stated.of(blurred, layer.settings, mask))
             given = with_tone_curve(layer.scorer, given, field, layer.settings)
             images = layer.deconvolver(blurred, field, preprocessed=given)
             curves = given.curve.flatten().tolist()

@@ -20,6 +20,13 @@ def luma(image: Tensor) -> Tensor:
     return (_RED * red).add_(green, alpha=_GREEN).add_(blue, alpha=_BLUE)
 
 
+def noise_in_luma(levels: Tensor, image: Tensor) -> Tensor:
+    """(B, 1, 1, 1), from the (B, C, 1, 1) levels of independent noise in the image's channels."""
+    count = image.shape[1]
+    each = levels.expand(-1, count, -1, -1)[..., 0] * torch.eye(count, device=image.device)
+    return torch.linalg.vector_norm(luma(each[..., None]), dim=2, keepdim=True)
+
+
 def split_colour(image: Tensor) -> tuple[Tensor, Tensor]:
     """Luma, and the differences from it of red and blue."""
     grey = luma(image)

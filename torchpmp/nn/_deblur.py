@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks import KernelSize, as_batch, as_kernels, as_mask, full_precision, like
+from .._checks import KernelSize, as_batch, as_kernels, full_precision, like
 from .._settings import Settings
+from .._stated import Stated
 from ..functional._fields import central_kernel, join_fields
 from ..functional._strips import in_strips
 from ..photo.fall_back import FallBack
@@ -88,56 +89,61 @@ class PMPDeblur(Layer):
     def build(self, options: Options) -> Parts:
         return options.fall_back()
 
-    def forward(
-        self, blurred: Tensor, mask: Tensor | None = None, *, initial_kernel: Tensor | None = None
-    ) -> Tensor:
-        """The sharp images, in the shape and dtype of `blurred`.
-
-        Where `mask` is zero, a pixel takes no part and comes back as it was. The estimate starts
-        from `initial_kernel` if there is one, such as the last frame's.
-        """
-        return self.deblur(blurred, mask, initial_kernel=initial_kernel).image
+    def forward(self, blurred: Tensor, mask: Tensor | None = None, **keywords: Any) -> Tensor:
+        """The sharp images, in the shape and dtype of `blurred`. The keywords are `deblur`'s."""
+        return self.deblur(blurred, mask, **keywords).image
 
     def deblur(
-        self, blurred: Tensor, mask: Tensor | None = None, *, initial_kernel: Tensor | None = None
+        self,
+        blurred: Tensor,
+        mask: Tensor | None = None,
+        *,
+        initial_kernel: Tensor | None = None,
+        **facts: Any,
     ) -> Deblurred:
-        """The sharp images, with their kernels and confidence."""
+        """The sharp images, with their kernels and confidence.
+
+        Where `mask` is zero, a pixel takes no part and comes back as it was. The estimate starts
+        from `initial_kernel` if there is one, such as the last frame's. `facts` are `noise` and
+        `value_range`: as the settings of those names, or as a result has them, for each image.
+        """
         if is_being_compiled():
-            return torch.compiler.disable(self.deblur)(blurred, mask, initial_kernel=initial_kernel)
+            eager = torch.compiler.disable(self.deblur)
+            return eager(blurred, mask, initial_kernel=initial_kernel, **facts)
         batch = as_batch(blurred, "blurred")
-        mask = as_mask(mask, batch)
+        stated = Stated.of(batch, self.settings, mask, **facts)
         if batch.shape[0] == 0:
             return Deblurred.empty(blurred.clone(), self.estimator(blurred))
         with full_precision(batch):
-            photo = preprocess(batch, self.settings, mask)
+            photo = preprocess(batch, self.settings, stated)
             with torch.no_grad() if self.settings.detach_kernel else nullcontext():
-                kernel, blurs = self._estimate(photo, mask, initial_kernel)
-            groups = [self._deconvolve(photo, mask, members, blur) for members, blur in blurs]
-            seen = photo.valid.amax((1, 2, 3))
+                kernel, blurs = self._estimate(photo, stated, initial_kernel)
+            groups = [self._deconvolve(photo, stated, members, blur) for members, blur in blurs]
+            seen, found = photo.valid.amax((1, 2, 3)), photo.facts()
             del photo  # of a large image, its planes are most of the memory
             order = [group.members for group in groups]
             results = [self._blend(batch, seen, group) for group in groups]
-            facts = {name: in_order([r[name] for r in results], order) for name in results[0]}
+            found |= {name: in_order([r[name] for r in results], order) for name in results[0]}
             fields = join_fields([group.blur.field for group in groups], kernel.shape[-2:])
-            facts["field"] = in_order(fields, order)
-            facts["kernel"] = central_kernel(facts["field"])
-        image = like(self._reaching_all(facts.pop("image")), blurred)
+            found["field"] = in_order(fields, order)
+            found["kernel"] = central_kernel(found["field"])
+        image = like(self._reaching_all(found.pop("image")), blurred)
         return Deblurred(
             image,
-            **{k: v.to(image.dtype) if v.is_floating_point() else v for k, v in facts.items()},
+            **{k: v.to(image.dtype) if v.is_floating_point() else v for k, v in found.items()},
         )
 
     def _any_size(self) -> bool:
         return getattr(self.estimator, "kernel_size", self.kernel_size) == "auto"
 
     def _estimate(
-        self, photo: PreprocessedImage, mask: Tensor | None, initial: Tensor | None
+        self, photo: PreprocessedImage, stated: Stated, initial: Tensor | None
     ) -> tuple[Tensor, list[tuple[Members, Blur]]]:
         """The kernels; and the images in groups, each with fields of one shape."""
         keywords: dict[str, Any] = {} if initial is None else {"initial_kernel": initial}
         found: list[Blur] = []
         if _is_ours(self.estimator):
-            keywords |= self._shared_with(self.estimator, photo, mask)
+            keywords |= self._shared_with(self.estimator, photo, stated)
             kernel = self.estimator(photo.source, **keywords, report=found.append)
         else:
             kernel = self.estimator(photo.filled_source(), **keywords)
@@ -148,9 +154,10 @@ class PMPDeblur(Layer):
         return kernel, list(fields_for(photo, kernel, self.settings, solver, self._any_size()))
 
     def _deconvolve(
-        self, photo: PreprocessedImage, mask: Tensor | None, members: Members, blur: Blur
+        self, photo: PreprocessedImage, stated: Stated, members: Members, blur: Blur
     ) -> _Restored:
-        batch, mask = picked(photo.source, members), picked(mask, members)
+        batch = picked(photo.source, members)
+        stated = Stated(*(picked(fact, members) for fact in stated))
         photo = photo.pick(members)._replace(source=batch, tone_curve=blur.tone_curve)
         if self.fall_back is not None and blur.field.shape[-2:] == (1, 1):  # no blur was found
             curve = torch.ones_like(photo.noise) if blur.tone_curve is None else blur.tone_curve
@@ -164,7 +171,7 @@ class PMPDeblur(Layer):
         kernel = blur.kernel if blur.field.shape[1:3] == (1, 1) else blur.field
         if _is_ours(self.deconvolver):
             image = self.deconvolver(
-                batch, kernel, **self._shared_with(self.deconvolver, photo, mask)
+                batch, kernel, **self._shared_with(self.deconvolver, photo, stated)
             )
         else:
             image = self.deconvolver(photo.filled_source(), kernel)
@@ -195,13 +202,11 @@ class PMPDeblur(Layer):
             "tone_curve": blur.tone_curve.flatten(),
         }
 
-    def _shared_with(
-        self, stage: Any, photo: PreprocessedImage, mask: Tensor | None
-    ) -> dict[str, Any]:
+    def _shared_with(self, stage: Any, photo: PreprocessedImage, stated: Stated) -> dict[str, Any]:
         """The keywords that spare a stage its own preprocessing, if that would be the same."""
         differing = stage.settings.differences(self.settings).keys()
-        alike = not differing & {"tone_curve", "value_range", "preprocess"}
-        return {"mask": mask, "preprocessed": photo} if alike else {"mask": mask}
+        alike = not differing & {"tone_curve", "value_range", "noise", "preprocess"}
+        return stated._asdict() | ({"preprocessed": photo} if alike else {})
 
     def _reaching_all(self, image: Tensor) -> Tensor:
         """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
@@ -232,7 +237,5 @@ class WithKernel(nn.Module):
         super().__init__()
         self.layer = layer
 
-    def forward(
-        self, blurred: Tensor, mask: Tensor | None = None, *, initial_kernel: Tensor | None = None
-    ) -> Deblurred:
-        return self.layer.deblur(blurred, mask, initial_kernel=initial_kernel)
+    def forward(self, blurred: Tensor, mask: Tensor | None = None, **keywords: Any) -> Deblurred:
+        return self.layer.deblur(blurred, mask, **keywords)

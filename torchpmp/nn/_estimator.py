@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import KernelSize, as_batch, as_kernels, as_mask, check_kernel_size, full_precision
+from .._checks import KernelSize, as_batch, as_kernels, check_kernel_size, full_precision
+from .._stated import Stated
 from ..functional._kernels import fit_window, with_unit_sum
 from ..photo.groups import slices
 from ..photo.preprocessing import preprocess
-from ..photo.search.kernels import Blur, alternations_of, search_window
+from ..photo.search.kernels import Blur, iterates_of, search_window
 from ..photo.search.sizes import search_any_size
 from ..presets import Learnable, Options, Parts, PerStep, pixel_prior_for, shipped_scorer
-from ..solvers.estimation import BlindSolver, Estimate, per_step_weights
+from ..solvers.estimation import BlindSolver, Estimate, Iterate, per_step_weights, refinement_steps
 from ..solvers.preprocessed import PreprocessedImage, picked
 from ._layer import Layer, is_being_compiled
 
@@ -62,8 +63,9 @@ class KernelEstimator(Layer, BlindSolver):
         initial_kernel: Tensor | None = None,
         preprocessed: PreprocessedImage | None = None,
         report: Callable[[Blur], object] | None = None,
+        **facts: Any,
     ) -> Tensor:
-        """Images of any accepted shape give (B, 1, n, n) kernels.
+        """Images of any accepted shape give (B, 1, n, n) kernels. See `PMPDeblur.deblur`.
 
         A `PMPDeblur` shares its preprocessing as `preprocessed`. It learns the tone curve that won
         through `report`, which is called with all that the search found.
@@ -71,19 +73,15 @@ class KernelEstimator(Layer, BlindSolver):
         if is_being_compiled():
             keywords = {"initial_kernel": initial_kernel, "preprocessed": preprocessed}
             eager = torch.compiler.disable(KernelEstimator.forward)
-            return eager(self, blurred, mask, report=report, **keywords)
-        batch, size, start = as_batch(blurred, "blurred"), self.kernel_size, None
-        mask, photo = as_mask(mask, batch), preprocessed
-        if initial_kernel is not None:
-            start = as_kernels(initial_kernel, batch, "initial_kernel")
-            side = max(start.shape[-2:])
-            start = fit_window(with_unit_sum(start[:, None])[0][:, 0], side, side)
-            size = side if size == "auto" else size
+            return eager(self, blurred, mask, report=report, **keywords, **facts)
+        batch, photo = as_batch(blurred, "blurred"), preprocessed
+        stated = Stated.of(batch, self.settings, mask, **facts)
+        size, start = self._window(batch, initial_kernel)
         if batch.shape[0] == 0:
             return blurred.new_zeros(0, 1, *[3 if size == "auto" else size] * 2)
         with full_precision(batch):
             if photo is None or photo.source is not batch:  # a hook may have replaced the input
-                photo = preprocess(batch, self.settings, mask)
+                photo = preprocess(batch, self.settings, stated)
             if size == "auto" or size == 1:  # one tap says that the last frame was sharp
                 blur = search_any_size(photo.colourless(), self)
             else:
@@ -96,54 +94,84 @@ class KernelEstimator(Layer, BlindSolver):
             report(blur)
         return blur.kernel.to(blurred.dtype)
 
-    def levels(self, blurred: Tensor, *, every_alternation: bool = False) -> list[Estimate]:
-        """`(scale, kernel, latent)` at the end of each level, coarsest first.
+    def iterates(
+        self,
+        blurred: Tensor,
+        mask: Tensor | None = None,
+        *,
+        initial_kernel: Tensor | None = None,
+        **facts: Any,
+    ) -> list[Iterate]:
+        """The `scale`, `kernel`, `latent` image and `energy` after each alternation of `forward`.
 
         The latent image is the grey one that the solver saw: the chosen region, in linear light.
+        The energy is equation 7 at that level's size, under that alternation's weights.
         """
-        batch, size = as_batch(blurred, "blurred"), self._fixed_size("levels")
-        if len(batch) == 0:
+        batch = as_batch(blurred, "blurred")
+        stated = Stated.of(batch, self.settings, mask, **facts)
+        size, start = self._window(batch, initial_kernel)
+        check_kernel_size(size := _fixed(size, "iterates"), batch)
+        if batch.shape[0] == 0:
             return []
-        check_kernel_size(size, batch)
         with full_precision(batch):
-            steps = alternations_of(preprocess(batch, self.settings), size, self)
-        if every_alternation:
-            return steps
-        return [list(group)[-1] for _, group in groupby(steps, lambda step: step.scale)]
+            return iterates_of(preprocess(batch, self.settings, stated), size, self, start)
+
+    def levels(
+        self, blurred: Tensor, mask: Tensor | None = None, **keywords: Any
+    ) -> list[Estimate]:
+        """`(scale, kernel, latent)` of the last of the `iterates` at each level, coarsest first."""
+        levels = groupby(self.iterates(blurred, mask, **keywords), lambda each: each.scale)
+        return [Estimate(*list(level)[-1][:3]) for _, level in levels]
 
     def unrolled(self) -> dict[str, Tensor]:
-        """The schedule in the paper's terms, with what was learned: a row for each alternation.
+        """The schedule in the paper's terms, with what was learned: a row for each iterate.
 
         The keys are "scale", "mu", "beta" (a column for each value), "lambda" and "gamma". With
         `per_step="all"`, μ, β and λ each have a column for every step. μ is that of a photo without
-        noise. A row ends in NaN where it has fewer steps.
+        noise. A row ends in NaN where it has fewer steps, and a refinement has no λ.
 
         >>> KernelEstimator(7, "paper", alternations=2).unrolled()["lambda"].round(decimals=3)
         tensor([0.1000, 0.0910])
         """
-        like = next(iter(self.schedule.state_dict().values())).float()
-        rows = [
-            (
-                level.scale,
-                each.weights,
-                *per_step_weights(each.weights, each.weights["gradient_weight"]),
-            )
-            for level in self.plan(self._fixed_size("schedules"), like)
-            for each in level.alternations
-            if not each.refining
-        ]
-        scales, weights, *columns = zip(*rows)
-        mu, beta, lambda_ = (nn.utils.rnn.pad_sequence(list(c), True, torch.nan) for c in columns)
-        if self.schedule.each_step is None:
-            mu, beta, lambda_ = mu[:, 0], beta[:, :: self.settings.inner_steps], lambda_[:, 0]
-        gamma = torch.stack([each["kernel_weight"] for each in weights])
-        scale = like.new_tensor(scales)
-        return {"scale": scale, "mu": mu, "beta": beta, "lambda": lambda_, "gamma": gamma}
+        like, rows = next(iter(self.schedule.state_dict().values())).float(), []
+        for level in self.plan(_fixed(self.kernel_size, "schedules"), like):
+            for weights, _, refining, _ in level.alternations:
+                if refining:
+                    steps = refinement_steps(weights, weights["tv_weight"])
+                    mu, beta = (
+                        torch.stack([each[key] for each in steps]) for key in ("mu", "beta")
+                    )
+                    lambda_ = mu * torch.nan
+                else:
+                    mu, beta, lambda_ = per_step_weights(weights, weights["gradient_weight"])
+                if self.schedule.each_step is None:
+                    beta = beta if refining else beta[:: self.settings.inner_steps]
+                    mu, lambda_ = mu[0], lambda_[0]
+                scale = like.new_full((), level.scale)
+                rows.append((scale, mu, beta, lambda_, weights["kernel_weight"]))
+        names = "scale", "mu", "beta", "lambda", "gamma"
+        return {name: _stacked(column) for name, column in zip(names, zip(*rows))}
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size!r}, {self.options}"
 
-    def _fixed_size(self, what: str) -> int:
-        if self.kernel_size == "auto":
-            raise ValueError(f"{what} need a fixed kernel_size: with 'auto' each image has its own")
-        return self.kernel_size
+    def _window(self, batch: Tensor, initial: Tensor | None) -> tuple[KernelSize, Tensor | None]:
+        """The kernel's size, and the initial kernels on a square."""
+        if initial is None:
+            return self.kernel_size, None
+        start = with_unit_sum(as_kernels(initial, batch, "initial_kernel")[:, None])[0][:, 0]
+        side = max(start.shape[-2:])
+        size = side if self.kernel_size == "auto" else self.kernel_size
+        return size, fit_window(start, side, side)
+
+
+def _fixed(size: KernelSize, what: str) -> int:
+    if size == "auto":
+        raise ValueError(f"{what} need a fixed kernel_size: with 'auto' each image has its own")
+    return size
+
+
+def _stacked(rows: tuple[Tensor, ...]) -> Tensor:
+    if rows[0].ndim == 0:
+        return torch.stack(rows)
+    return nn.utils.rnn.pad_sequence(list(rows), True, torch.nan)

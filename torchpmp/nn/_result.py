@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-_EXTRAS = ("confidence", "already_sharp", "field", "expected_gain", "tone_curve")
+_EXTRAS = (
+    *("confidence", "already_sharp", "field", "expected_gain"),
+    *("tone_curve", "noise", "mask", "value_range"),
+)
 
 
 class _Pair(NamedTuple):
@@ -24,6 +27,9 @@ class Deblurred(_Pair):
         field: (B, rows, columns, n, n) kernels across the frame. `kernel` is its centre.
         expected_gain: (B,): the gain in dB that the scorer expects. NaN without the fall-back.
         tone_curve: (B,): the gamma that each image was taken to have.
+        noise: (B,): its standard deviation in each channel, in the image's units.
+        mask: (B, 1, H, W), true at the pixels that counted.
+        value_range: (B, 2, C): the black and the white of each channel.
     """
 
     confidence: Tensor
@@ -31,6 +37,9 @@ class Deblurred(_Pair):
     field: Tensor
     expected_gain: Tensor
     tone_curve: Tensor
+    noise: Tensor
+    mask: Tensor
+    value_range: Tensor
 
     def __new__(cls, image: Tensor, kernel: Tensor, **extras: Tensor) -> "Deblurred":
         for name in extras.keys() - _EXTRAS:
@@ -42,8 +51,13 @@ class Deblurred(_Pair):
     @classmethod
     def empty(cls, image: Tensor, kernel: Tensor) -> "Deblurred":
         """For a batch of no images."""
-        facts = dict.fromkeys(_EXTRAS, image.new_zeros(0)) | {"field": kernel[:, None]}
-        return cls(image, kernel, **facts | {"already_sharp": image.new_zeros(0).bool()})
+        facts = dict.fromkeys(_EXTRAS, image.new_zeros(0)) | {
+            "field": kernel[:, None],
+            "already_sharp": image.new_zeros(0).bool(),
+            "mask": image[:, :1].bool(),
+            "value_range": image.new_zeros(0, 2, image.shape[1]),
+        }
+        return cls(image, kernel, **facts)
 
 
 def _named(result: Deblurred) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 """The final image: weights that suit the photo, the chosen solver, and tiles."""
 
-from functools import partial
+from collections import deque
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._settings import Settings
-from ..functional._batches import repeated
+from ..functional._batches import repeated, unfold
 from ..functional._borders import convolve
 from ..functional._fields import reduce_field
+from ..functional._fourier import from_spectrum
 from ..functional._kernels import PLANE
 from ..functional._photometry import luma, to_light, to_values, tone_slope
 from ..functional._resampling import enlarge, halve, positions, reduce
@@ -17,7 +19,7 @@ from ..solvers.deconvolution import (
     DeconvolutionSolver,
     admm_weights,
     context_for,
-    deconvolve_admm,
+    energy_map,
     plain_steps,
 )
 from ..solvers.preprocessed import PreprocessedImage
@@ -38,6 +40,13 @@ _CHROMA_STEPS = 2
 _DOUBLINGS = 60  # of the TV penalty: more would overflow
 
 
+class Iterate(NamedTuple):
+    """The state after a step of the deconvolver."""
+
+    image: Tensor
+    energy: Any  # (B,): ‖k ⊗ I − B‖² + μ TV(I), with the last step's μ; None if it is not wanted
+
+
 class PhotoSolver(DeconvolutionSolver):
     """Deconvolves a camera's values, with the steps and schedules that are assigned to it."""
 
@@ -47,74 +56,109 @@ class PhotoSolver(DeconvolutionSolver):
     chroma_solver: DeconvolutionSolver
     finish: nn.Module | None
 
-    def restore(self, photo: PreprocessedImage, field: Tensor) -> Tensor:
-        """The sharp image for a known field of kernels and a known tone curve."""
+    def restore(
+        self, photo: PreprocessedImage, field: Tensor, every_step: bool = False
+    ) -> list[Iterate]:
+        """For a known field of kernels and a known tone curve: the last iterate, or all of them."""
         channels = photo.image.shape[1]
         if channels > 1 and (self.settings.bands or channels != 3):
-            each = self.restore(photo.bands(), field.repeat_interleave(channels, 0))
-            return each.reshape(photo.image.shape)
+            bands = self.restore(photo.bands(), field.repeat_interleave(channels, 0), every_step)
+            return [
+                Iterate(
+                    image.reshape(photo.image.shape),
+                    unfold(energy, channels).sum(1) if every_step else None,
+                )
+                for image, energy in bands
+            ]
         size = max(field.shape[-2:])
         factor = working_reduction(photo, size, self.settings)
         if factor == 1:
-            return self._in_tiles(photo, field, chroma_reduction(photo, size, self.settings))
+            reduction = chroma_reduction(photo, size, self.settings)
+            return self._in_tiles(photo, field, reduction, every_step)
         # Detail along a straight shake survives it. Aliased, it would be amplified into moiré.
         small = photo.colourless().reduced(factor)
         small = small._replace(image=halve(reduce(photo.image, factor // 2)))
-        change = self._in_tiles(small, reduce_field(field, factor), 1) - small.image
-        grown = partial(enlarge, factor=factor, shape=photo.image.shape[-2:], cubic=True)
-        return in_strips(lambda part, image: grown(part).add_(image), change, photo.image, axis=1)
 
-    def _in_tiles(self, photo: PreprocessedImage, field: Tensor, chroma_reduction: int) -> Tensor:
-        settings = self.settings
+        def grown(change: Tensor, image: Tensor) -> Tensor:
+            return enlarge(change, factor, image.shape[-2:], cubic=True).add_(image)
+
+        return [
+            Iterate(in_strips(grown, image - small.image, photo.image, axis=1), energy)
+            for image, energy in self._in_tiles(small, reduce_field(field, factor), 1, every_step)
+        ]
+
+    def steps(self, noise: Tensor, features: Tensor) -> list[Weights]:
+        """The weights of each step, for photos with this noise and these `PHOTO_FEATURES`."""
+        weights = _for_each_step(self.schedule(noise), self.settings.deconvolution_steps)
+        if self.settings.deconvolution == "admm":
+            return self._admm_steps(weights, noise, features)
+        mu, penalties = self._mu(weights, noise)[-1], weights["penalty"]
+        doublings = positions(len(penalties), mu).clamp_max(_DOUBLINGS).view(-1, 1, 1, 1, 1)
+        betas = (mu / 2 * 2**doublings * penalties).clamp_max(MAX_PENALTY)
+        return [{"mu": mu, "beta": beta} for beta in betas]
+
+    def _in_tiles(
+        self, photo: PreprocessedImage, field: Tensor, chroma_reduction: int, every_step: bool
+    ) -> list[Iterate]:
+        settings, channels = self.settings, photo.image.shape[1]
         if not settings.noise_weight:
             photo = photo._replace(noise=0 * photo.noise, coarse_noise=0 * photo.coarse_noise)
-        weights = _for_each_step(self.schedule(field), settings.deconvolution_steps)
         features = _photo_features(photo, field)  # of the whole photo, so that its tiles agree
         run = recomputing(self, settings.checkpoint, photo.image, field, features)
 
         def restore(tile: PreprocessedImage, kernel: Tensor) -> Tensor:
+            """The images along the channels, and then the maps of their energies."""
+            steps = self.steps(tile.noise, repeated(features, kernel.shape[0] // field.shape[0]))
             if settings.deconvolution == "admm":
-                own_features = repeated(features, kernel.shape[0] // field.shape[0])
-                image = self._by_admm(tile, kernel, weights, own_features, chroma_reduction, run)
+                images, maps = self._by_admm(tile, kernel, steps, chroma_reduction, run, every_step)
             elif settings.deconvolution == "tv":
-                image = run(self._by_tv, tile, kernel, weights)
+                images, maps = run(self._by_tv, tile, kernel, steps, every_step)
             else:
                 options = tile.curve, settings.smoothness, run
-                image = deconvolve_saturated(tile.image, kernel, *options)
-            if not settings.ringing_weight:
-                return image
-            weight = weights["ringing_weight"][-1]
-            return run(remove_ringing, image, tile.image, kernel, weight, settings.ringing_weight)
+                images, maps = [deconvolve_saturated(tile.image, kernel, *options)], []
+            if settings.ringing_weight:
+                weights = self.schedule(field)["ringing_weight"][0], settings.ringing_weight
+                images = [
+                    *images[:-1],
+                    run(remove_ringing, images[-1], tile.image, kernel, *weights),
+                ]
+            return torch.cat((*images, *maps), 1) if every_step else images[0]
 
-        return in_tiles(restore, photo, field)
+        planes, count = in_tiles(restore, photo, field), settings.deconvolution_steps
+        if not every_step:
+            return [Iterate(planes, None)]
+        images, maps = planes.split((count * channels, count), 1)
+        return list(map(Iterate, images.split(channels, 1), maps.sum(PLANE).unbind(1)))
 
     def _by_admm(
         self,
         tile: PreprocessedImage,
         kernel: Tensor,
-        weights: Weights,
-        features: Tensor,
+        steps: list[Weights],
         reduction: int,
         run: Runner,
-    ) -> Tensor:
+        every_step: bool,
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """Detail lives in luma, so chroma gets a few plain steps."""
-        curve, steps = tile.curve, self._admm_steps(weights, tile.noise, features)
-        light = to_light(tile.image, curve)
-        grey = luma(light)
-        context = context_for(grey, kernel, tile.noise, tile.valid, tile.white, curve)
-        sharp = deconvolve_admm(self, context, steps, run)
-        visible = tone_slope(grey, curve) * tile.valid * (1 - tile.white)
-        if light.shape[1] == 1:
-            restored = to_values(sharp, curve)
-        else:
-            mu = self._mu(self.schedule.base, tile.noise) * weights["chroma_weight"][0] / reduction
-            plan = plain_steps(mu, 1, _CHROMA_STEPS * reduction), reduction
-            restored = run(
-                with_colour, self.chroma_solver, tile, light, sharp, kernel, visible, *plan
-            )
-        if self.finish is None:
-            return restored
-        return finished(self.finish, tile, restored, (convolve(sharp, kernel) - grey) * visible)
+        light = to_light(tile.image, tile.curve)
+        grey, images, maps = luma(light), [], []
+        context = context_for(grey, kernel, tile.noise, tile.valid, tile.white, tile.curve)
+        visible = tone_slope(grey, tile.curve) * tile.valid * (1 - tile.white)
+        mu = self._mu(self.schedule.base, tile.noise) * self.schedule.base["chroma_weight"]
+        plan = plain_steps(mu / reduction, 1, _CHROMA_STEPS * reduction), reduction
+        for spectrum in deque(self.admm_spectra(context, steps, run), None if every_step else 1):
+            latent = from_spectrum(spectrum, context.blurred.shape[-2:])
+            maps += [run(energy_map, latent, context, steps[-1]["mu"], True)] if every_step else []
+            sharp = context.cropped(latent) / context.exposure
+            if light.shape[1] == 1:
+                images.append(to_values(sharp, tile.curve))
+            else:
+                given = tile, light, sharp, kernel, visible
+                images.append(run(with_colour, self.chroma_solver, *given, *plan))
+        if self.finish is not None:
+            residual = (convolve(sharp, kernel) - grey) * visible
+            images[-1] = finished(self.finish, tile, images[-1], residual)
+        return images, maps
 
     def _admm_steps(self, weights: Weights, noise: Tensor, features: Tensor) -> list[Weights]:
         mu, threshold = self._mu(weights, noise), weights["threshold"] / weights["penalty"]
@@ -127,17 +171,15 @@ class PhotoSolver(DeconvolutionSolver):
         tables = admm_weights(mu, threshold, data_penalty, **more)
         return [dict(zip(tables, row)) for row in zip(*tables.values())]
 
-    def _by_tv(self, tile: PreprocessedImage, kernel: Tensor, weights: Weights) -> Tensor:
+    def _by_tv(
+        self, tile: PreprocessedImage, kernel: Tensor, steps: list[Weights], every_step: bool
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """Anisotropic TV on each channel, with a penalty that doubles."""
-        mu = self._mu(weights, tile.noise)[-1]
-        doublings = (
-            positions(len(weights["penalty"]), mu).clamp_max(_DOUBLINGS).view(-1, 1, 1, 1, 1)
-        )
-        betas = (mu / 2 * 2**doublings * weights["penalty"]).clamp_max(MAX_PENALTY)
-        steps = [{"mu": mu, "beta": beta} for beta in betas]
         curve = tile.curve if self.settings.tone_curve != 1 else 1
         context = context_for(to_light(tile.image, curve), kernel, tile.noise, tile.valid)
-        return to_values(context.cropped(self.half_quadratic(context, steps)), curve)
+        latents = deque(self.half_quadratic(context, steps), None if every_step else 1)
+        maps = [energy_map(each, context, steps[-1]["mu"], False) for each in latents if every_step]
+        return [to_values(context.cropped(each), curve) for each in latents], maps
 
     def _mu(self, weights: Weights | dict[str, float], noise: Tensor) -> Tensor:
         from_noise = weights["noise_weight"] * (noise * (1 + 50 * noise))

@@ -1,6 +1,7 @@
 """Deconvolution by splitting: ADMM, and the paper's half-quadratic solver."""
 
 import operator
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,8 +14,10 @@ from ..functional._borders import extend_for_kernel, pad_to
 from ..functional._fourier import from_spectrum, to_spectrum
 from ..functional._kernels import PLANE
 from ..functional._photometry import tone_slope
+from ..functional._thresholds import squared_magnitude
 from ..steps import Context, DataTerm, NonNegative, TotalVariation
 from ..steps._context import per_direction
+from ..steps._deconvolution import edge_visibility
 from .schedule import Weights
 from .unrolling import Runner, shaped
 
@@ -45,12 +48,17 @@ class DeconvolutionSolver(nn.Module):
 
     def admm(self, context: Context, steps: list[Weights], run: Runner = operator.call) -> Tensor:
         """The image, with the margin of `context.blurred`."""
+        (spectrum,) = deque(self.admm_spectra(context, steps, run), maxlen=1)
+        return from_spectrum(spectrum, context.blurred.shape[-2:])
+
+    def admm_spectra(self, context: Context, steps: list[Weights], run: Runner) -> Iterator[Tensor]:
+        """The image's spectrum after each step."""
         context, first = context.with_cached(data=context.data), steps[0]
         spectrum = context.data.equations().solve(None, first["beta"] * first["data_penalty"])
         splits: dict[str, Split] = {}
         for each in _at_each_step(context, steps):
             spectrum, splits = run(self._admm_step, spectrum, splits, each)
-        return from_spectrum(spectrum, context.blurred.shape[-2:])
+            yield spectrum
 
     def _admm_step(
         self, spectrum: Tensor, last: dict[str, Split], context: Context
@@ -77,8 +85,8 @@ class DeconvolutionSolver(nn.Module):
         equations = data.equations(unfold(splits["data_term"].target(), context.frames))
         return equations.solve(pull, context.beta, pixel_penalty), splits
 
-    def half_quadratic(self, context: Context, steps: list[Weights]) -> Tensor:
-        """The same splits with no duals, as β grows. This is the paper's final deconvolution."""
+    def half_quadratic(self, context: Context, steps: list[Weights]) -> Iterator[Tensor]:
+        """The image after each step, with no duals and a growing β, as the paper finds it."""
         data, image = context.data, context.blurred[:: context.frames]
         spectrum = to_spectrum(image)
         for each in _at_each_step(context.with_cached(data=data), steps):
@@ -89,7 +97,16 @@ class DeconvolutionSolver(nn.Module):
             others = None if blurred is context.blurred else unfold(blurred, context.frames)
             spectrum = data.equations(others).solve(differences_adjoint(gradients), each.beta)
             image = from_spectrum(spectrum, image.shape[-2:])
-        return image
+            yield image
+
+
+def energy_map(image: Tensor, context: Context, mu: Tensor, isotropic: bool) -> Tensor:
+    """(B, 1, H, W): each pixel's share in ‖k ⊗ I − B‖² + μ TV(I), without the margin."""
+    gradients = differences(image)
+    sizes = (squared_magnitude(gradients) + 1e-12).sqrt() if isotropic else gradients.abs()
+    sizes = sizes * edge_visibility(context._replace(latent=image, gradients=gradients))
+    energies = context.data.squared_errors(image) + mu * sizes.sum(2)
+    return context.cropped(energies.sum(1, keepdim=True))
 
 
 def plain_solver() -> DeconvolutionSolver:

@@ -1,6 +1,5 @@
 """Blind kernel estimation: Algorithms 1 to 3 of the paper, from coarse to fine."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from .._settings import Settings
 from ..functional import differences
 from ..functional._edges import first_edge_threshold, lowered_threshold
 from ..functional._kernels import centre, rescaled, thinned
+from ..functional._thresholds import squared_magnitude
 from ..steps import Context
 from .deconvolution import DeconvolutionSolver, plain_steps
 from .gradient_bound import after_alternation, before_alternation
@@ -25,11 +25,20 @@ _TV_STEPS = 4
 
 
 class Estimate(NamedTuple):
+    """The state at the end of a level."""
+
+    scale: float
+    kernel: Tensor
+    latent: Tensor
+
+
+class Iterate(NamedTuple):
     """The state after an alternation, at its level's resolution."""
 
     scale: float
     kernel: Tensor
     latent: Tensor
+    energy: Tensor  # (B,): ‖k ⊗ I − B‖² + γ ‖k‖² + μ ‖∇I‖₀, equation 7
 
 
 class BlindSolver(nn.Module):
@@ -58,9 +67,17 @@ class BlindSolver(nn.Module):
         return pyramid(kernel_size, settings, self.schedule, self.refinement_schedule, like)
 
     def coarse_to_fine(
-        self, photo: PreprocessedImage, kernel: Tensor, levels: list[Level], members: Tensor | None
-    ) -> Iterator[Estimate]:
-        """Algorithm 2 at each level. `members` gives each kernel's photo, if some have several."""
+        self,
+        photo: PreprocessedImage,
+        kernel: Tensor,
+        levels: list[Level],
+        members: Tensor | None = None,
+        record: list[Iterate] | None = None,
+    ) -> Tensor:
+        """Algorithm 2 at each level.
+
+        `members` gives each kernel's photo, if some have several. `record` gets each iterate.
+        """
         settings, scale = self.settings, levels[0].scale
         paper_threshold = self._edge_threshold_of_the_paper(photo, levels[0], members)
         run = recomputing(self, settings.checkpoint, photo.linear(), kernel)
@@ -75,6 +92,8 @@ class BlindSolver(nn.Module):
                     self._alternate, kernel, context, alternation, threshold
                 )
                 kernel, latent = after_alternation(kernel, latent, limit)
+                if record is not None:
+                    energy = run(self._energy, kernel, latent, context, alternation)
                 later = len(level.alternations) - 1 - index
                 exactly = scale == 1 and level.margin is not None
                 if later == 0:
@@ -82,7 +101,9 @@ class BlindSolver(nn.Module):
                 # A move by a fraction of a pixel smears a kernel, so the last move must be small.
                 if later == 0 or (exactly and later == 1):
                     kernel = centre(kernel, level.margin, exactly)
-                yield Estimate(scale, kernel, latent)
+                if record is not None:
+                    record.append(Iterate(scale, kernel, context.cropped(latent), energy))
+        return kernel
 
     def _alternate(
         self, kernel: Tensor, context: Context, alternation: Alternation, threshold: Any
@@ -101,7 +122,24 @@ class BlindSolver(nn.Module):
         edges = shaped(self.edges(latent, context), context.blurred_gradients, "edges")
         kernel = shaped(self.kernel_step(edges, context), kernel, "kernel_step")  # (19)
         kernel = shaped(self.kernel_prior(kernel, context), kernel, "kernel_prior")
-        return kernel, context.cropped(latent), threshold
+        return kernel, latent, threshold
+
+    def _energy(
+        self, kernel: Tensor, latent: Tensor, context: Context, alternation: Alternation
+    ) -> Tensor:
+        """Equation 7. As in (11), a gradient too faint for the last threshold counts in part.
+
+        A refinement has total variation in place of ‖∇I‖₀.
+        """
+        context = _at_alternation(context, alternation, kernel)
+        squares = squared_magnitude(differences(latent))[:, 0]
+        if context.refining:
+            prior = context.mu * (squares + 1e-12).sqrt()
+        else:
+            last = _at_each_step(context)[-1]
+            prior = (last.beta * squares).minimum(last.mu)
+        norm = context.gamma * kernel.square().sum((1, 2, 3))
+        return context.data.energy(latent) + norm + (prior * context.mask).sum((1, 2, 3))
 
     def _algorithm_1(self, contexts: list[Context]) -> Tensor:
         latent = contexts[0].blurred
@@ -142,8 +180,7 @@ class BlindSolver(nn.Module):
 
     def _total_variation_image(self, context: Context) -> Tensor:
         """A kernel fitted to the L0 image absorbs the detail that this image leaves out."""
-        more = {name: context.weights[name] for name in ("pixel_penalty", "relaxation")}
-        steps = plain_steps(context.mu, context.weights["penalty"], _TV_STEPS, **more)
+        steps = refinement_steps(context.weights, context.mu)
         return self.tv_solver.admm(context._replace(tone_curve=None), steps)
 
     def _edge_threshold(self, latent: Tensor, threshold: Tensor | None, context: Context) -> Tensor:
@@ -200,6 +237,11 @@ def per_step_weights(weights: Weights, mu: Tensor) -> tuple[Tensor, Tensor, Tens
     beta = each(mu, "penalty") * weights["penalty"].view(-1, *[1] * mu.ndim)
     lambda_ = each(weights["minima_threshold"], "minima_threshold")
     return each(mu, "gradient_weight"), beta.clamp_max(MAX_PENALTY), lambda_
+
+
+def refinement_steps(weights: Weights, mu: Tensor) -> list[Weights]:
+    more = {name: weights[name] for name in ("pixel_penalty", "relaxation")}
+    return plain_steps(mu, weights["penalty"], _TV_STEPS, **more)
 
 
 def _at_each_step(context: Context) -> list[Context]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functional._batches import fold, repeated
 from ..functional._borders import extend_periodic, pad_to
 from ..functional._minima import dilate
-from ..functional._photometry import CAMERA_GAMMA, clipped, noise_at_two_scales
+from ..functional._photometry import CAMERA_GAMMA, clipped, noise_at_two_scales, noise_in_luma
 from ..functional._resampling import reduce
 from ..functional._strips import in_strips
 
@@ -34,6 +34,7 @@ class PreprocessedImage(NamedTuple):
     span: Tensor  # and from there to those that it has as 1, perhaps for each channel
     noise_features: Tensor  # (B, 3, 1, 1): the two noises and JPEG's blocks, as the file had them
     tone_curve: Tensor | None = None  # its gamma, once it is known
+    channel_noise: Tensor | None = None  # (B, C, 1, 1) or one for all, if the noise was stated
     source: Any = None  # the batch that all this was worked out from
 
     @property
@@ -64,6 +65,15 @@ class PreprocessedImage(NamedTuple):
 
         return in_strips(in_range, restored, batch, self.valid, overwrite=True)
 
+    def facts(self) -> dict[str, Tensor]:
+        """What was stated or found of the data, as a result shows it."""
+        ends = torch.stack(torch.broadcast_tensors(self.black, self.black + self.span), 1)
+        return {
+            "mask": self.valid > 0,
+            "noise": (self.noise / noise_in_luma(1 / self.span, self.image)).flatten(),
+            "value_range": ends[..., 0, 0].repeat(1, 1, self.image.shape[1] // ends.shape[2]),
+        }
+
     def filled_source(self) -> Tensor:
         """The batch in its own range, with the smooth guess where nothing counts."""
         return self.source.where(self.valid > 0, self.black + self.span * self.image)
@@ -75,7 +85,10 @@ class PreprocessedImage(NamedTuple):
         """Each channel as a grey photo with its own noise: a batch of B · C."""
         count, grey = self.image.shape[1], fold(self.image)[:, None]
         each = self.colourless().each(lambda part: part.repeat_interleave(count, 0))
-        noise, coarse_noise = noise_at_two_scales(grey, each.valid)
+        if self.channel_noise is None:
+            noise, coarse_noise = noise_at_two_scales(grey, each.valid)
+        else:
+            noise = coarse_noise = fold(self.channel_noise.expand(-1, count, -1, -1))[:, None]
         return each._replace(
             image=grey, grey=grey, white=clipped(grey), noise=noise, coarse_noise=coarse_noise
         )

@@ -60,8 +60,11 @@ class DataFidelity:
 
     def energy(self, latent: Tensor) -> Tensor:
         """(B,): its value for (B, C, H, W) images, over the pixels that count."""
-        residual = self.reblurred(to_spectrum(latent)) - self.blurred
-        return self._mean(self.mask * residual.square()).sum((1, 2, 3))
+        return self.squared_errors(latent).sum((1, 2, 3))
+
+    def squared_errors(self, latent: Tensor) -> Tensor:
+        """Each pixel's share in the `energy`."""
+        return self._mean(self.mask * (self.reblurred(to_spectrum(latent)) - self.blurred).square())
 
     def reblurred(self, spectrum: Tensor) -> Tensor:
         """kₜ ⊗ I, shaped as `blurred`, from the spectrum of I."""

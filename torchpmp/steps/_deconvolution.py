@@ -1,5 +1,7 @@
 """The three proximal steps of the deconvolver."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from .. import functional
@@ -44,16 +46,21 @@ class TotalVariation(nn.Module):
 
     def forward(self, gradients: Tensor, context: Context) -> Tensor:
         penalty = context.beta * (2 * context.weights.get("data_penalty", 1))
-        threshold, visibility = per_direction(context.mu / penalty), 1.0
-        if context.tone_curve is not None:  # so a lamp may rise far above white at little cost
-            nearby = context.latent.add(context.gradients.sum(2), alpha=1 / 3) / context.exposure
-            visibility = per_direction(tone_slope(nearby, context.tone_curve) / context.exposure)
-            threshold = threshold * visibility
+        visibility = edge_visibility(context)
+        threshold = per_direction(context.mu / penalty) * visibility
         shrink = functional.shrink_gradients if self.isotropic else functional.soft_threshold
         sparse = shrink(gradients, threshold)
         if self.network is None or context.remaining >= self.network_steps:
             return sparse
         return sparse + self.network(gradients * visibility, sparse * visibility) / visibility  # type: ignore[operator]
+
+
+def edge_visibility(context: Context) -> Any:
+    """The tone curve's slope at each edge, so that a lamp may rise above white at little cost."""
+    if context.tone_curve is None:
+        return 1.0
+    nearby = context.latent.add(context.gradients.sum(2), alpha=1 / 3) / context.exposure
+    return per_direction(tone_slope(nearby, context.tone_curve) / context.exposure)
 
 
 class NonNegative(nn.Module):

@@ -12,7 +12,7 @@ from ..functional._photometry import split_colour
 from ..functional._resampling import zoom
 from ..nn import PMPDeblur
 from ..photo.preprocessing import preprocess
-from ..photo.search.kernels import alternations_of
+from ..photo.search.kernels import iterates_of
 from ..solvers.preprocessed import PreprocessedImage
 from ._losses import image_loss, kernel_loss, wiener_error
 from .simulation.damage import damaged
@@ -73,12 +73,12 @@ class Objective(nn.Module):
     def _kernel_losses(self, shot: Shot) -> Tensor:
         """Of every other alternation's kernel, weighted by its scale; and of the final image."""
         photo, size, terms, total = self._preprocessed(shot), shot.kernel.shape[-1], [], 0.0
-        estimates = alternations_of(photo, size, self.layer.estimator)
-        for scale, kernel, _ in estimates[::-2]:
+        estimates = iterates_of(photo, size, self.layer.estimator)
+        for scale, kernel, *_ in estimates[::-2]:
             truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
             terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
             total += scale
-        scale, kernel, _ = estimates[-1]
+        scale, kernel, *_ = estimates[-1]
         error = wiener_error(kernel, normalise(zoom(shot.kernel, scale, kernel.shape[-1])))
         return torch.stack(terms).sum(0) / total + 2 * error.log()
 

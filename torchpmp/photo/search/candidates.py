@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...functional._batches import fold, take, unfold
 from ...functional._kernels import centre, rescaled
-from ...solvers.estimation import BlindSolver, Estimate
+from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import CURVES, Members, PreprocessedImage, picked
 from ...solvers.pyramid import Level
 from ..scoring.network import Scorer
@@ -59,18 +59,16 @@ def advance(
     candidates: Candidates,
     levels: list[Level],
     solver: BlindSolver,
-    record: list[Estimate] | None = None,
+    record: list[Iterate] | None = None,
 ) -> Candidates:
-    """Run Algorithm 2 on every candidate, through `levels`. `record` gets each estimate."""
+    """Run Algorithm 2 on every candidate, through `levels`. `record` gets each iterate."""
     if not levels:
         return candidates
     photo, members = _under_their_curves(views, candidates)
     start = fold(candidates.at(levels[0]).kernel)
-    for estimate in solver.coarse_to_fine(photo, start, levels, members):
-        if record is not None:
-            record.append(estimate)
+    kernel = solver.coarse_to_fine(photo, start, levels, members, record)
     scale = levels[-1].scale / candidates.octave
-    return candidates._replace(kernel=unfold(estimate.kernel, scale.shape[1]), scale=scale)
+    return candidates._replace(kernel=unfold(kernel, scale.shape[1]), scale=scale)
 
 
 @torch.no_grad()

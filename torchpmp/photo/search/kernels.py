@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...functional._fields import central_kernel, enlarge_field
-from ...solvers.estimation import BlindSolver, Estimate
+from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ...solvers.unrolling import needs_gradients
@@ -36,7 +36,7 @@ def search_window(
     size: int,
     solver: BlindSolver,
     start: Candidates | Tensor | None = None,
-    record: list[Estimate] | None = None,
+    record: list[Iterate] | None = None,
 ) -> Blur:
     """Each image's blur in a window of `size`: from nothing, the octaves' winners or given kernels.
 
@@ -125,7 +125,7 @@ def _run_again(
     coarse: list[Level],
     fine: list[Level],
     solver: BlindSolver,
-    record: list[Estimate] | None,
+    record: list[Iterate] | None,
 ) -> Tensor:
     origin, count = winner.origin[0], len(first.score)
     own = first.row(origin.clamp_max(count - 1))._replace(tone_curve=winner.tone_curve)
@@ -136,10 +136,12 @@ def _run_again(
     return advance(photo, own, coarse[-1:] + fine, solver, record).kernel
 
 
-def alternations_of(photo: PreprocessedImage, size: int, solver: BlindSolver) -> list[Estimate]:
-    """The winner's estimate after each alternation."""
-    steps: list[Estimate] = []
-    kernel = search_window(photo, size, solver, record=steps).kernel
-    if kernel.shape == steps[-1].kernel.shape:
-        steps[-1] = steps[-1]._replace(kernel=kernel)
-    return steps
+def iterates_of(
+    photo: PreprocessedImage, size: int, solver: BlindSolver, start: Tensor | None = None
+) -> list[Iterate]:
+    """The winner's state after each alternation."""
+    iterates: list[Iterate] = []
+    kernel = search_window(photo, size, solver, start, iterates).kernel
+    if kernel.shape == iterates[-1].kernel.shape:
+        iterates[-1] = iterates[-1]._replace(kernel=kernel)
+    return iterates
