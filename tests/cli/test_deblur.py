@@ -11,6 +11,8 @@ from PIL import Image
 from tests.scenes import gain, load, photo, save, shaken
 from torchpmp import KernelEstimator, PMPDeblur, blur
 from torchpmp.cli.progress import PhotoBar
+from torchpmp.cli.solving import Solver
+from torchpmp.io import Photo
 from torchpmp.training import shake_kernels
 
 QUICK = "--preset fast --kernel-size 7 --force"
@@ -259,3 +261,21 @@ def test_the_bar_moves_within_a_photo():
         bar.start(1)
         layer(shaken(48, 7)[0])
     assert 0 == shares[0] < shares[1] < bar.share < 1
+
+
+def test_a_batch_of_kernels_is_not_taken_for_a_field(run, tmp_path):
+    blurred, _, kernel = shaken(48, 7)
+    save(blurred, tmp_path / "a.png")
+    np.save(tmp_path / "k.npy", kernel.repeat(3, 1, 1, 1).numpy())
+    status, _, errors = run("deblur a.png -o b.png --kernel k.npy")
+    assert (status, (tmp_path / "b.png").exists()) == (1, False)
+    assert "could be a batch" in errors[-1]
+
+
+def test_what_a_file_states_leaves_the_layer_as_it_was():
+    layer, pixels = PMPDeblur(7, "fast"), shaken(48, 7)[0][0]
+    before, solver = layer.settings, Solver(layer, None, None, torch.device("cpu"))
+    (banded,), (plain,) = (solver.solve([Photo(pixels, bands=n)]) for n in (2, 0))
+    assert not torch.equal(banded.image, plain.image)
+    solver.solve([Photo(pixels, bands=2)])
+    assert layer.settings == before

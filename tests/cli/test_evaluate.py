@@ -1,10 +1,13 @@
 import csv
 import json
 
+import numpy as np
 import pytest
+import tifffile
 from scipy.io import savemat
 
 from tests.scenes import load, save, shaken
+from torchpmp.evaluation._datasets import find_cases
 
 LAYOUTS = {
     "kohler": ("Blurry1_2.png", "truth/GroundTruth1_1_1.png", None),
@@ -91,3 +94,13 @@ def test_file_names_stay_text_in_tables_and_on_the_terminal(run, tmp_path):
         cell for *_, cell in names
     ]
     assert errors[0].startswith(r"torchpmp: \x1b[2J")
+
+
+def test_both_sides_of_a_float_pair_keep_one_scale(tmp_path):
+    for folder, peak in (("blurred", 300), ("sharp", 900)):
+        (tmp_path / folder).mkdir()
+        pixels = np.full((16, 16), 100, np.float32)
+        pixels[8, 8] = peak
+        tifffile.imwrite(tmp_path / folder / "a.tif", pixels)
+    (case,), _ = find_cases("pairs", tmp_path, "")
+    assert [x[0, 0, 0, 0].item() for x in case.images()] == pytest.approx([1 / 9] * 2)

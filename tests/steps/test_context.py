@@ -12,6 +12,7 @@ from torchpmp.steps import DataFidelity
 CHANGES = {
     "kernel": lambda kernel: kernel.flip(-1),
     "blurred": lambda blurred: blurred.flip(-1),
+    "beta": lambda beta: 30 * beta,
     "patch_size": lambda size: 3 * size,
     "mask": lambda mask: mask * (torch.arange(mask.shape[-1], device=mask.device) > 15),
 }

@@ -18,8 +18,8 @@ from .._atomic import write_atomically
 from ..evaluation._figures import report_figure
 from ..io import (
     STREAM,
-    Damage,
     Photo,
+    check_field,
     check_writable,
     encode_kernel,
     encode_photo,
@@ -144,6 +144,8 @@ class _Worker:
                     raise ValueError(f"{job.link}: is behind a link, and stays; give another -o")
                 photo = read_photo(job.source)
                 check_writable(photo, job.image, in_place=_replaces_original(job, photo))
+                if self.solver.field is not None:
+                    check_field(self.solver.field, self.options.kernel, photo)
                 for path in filterfalse(self._keeps, job.outputs):
                     shared.check_output(path, self.options.overwrite or self.options.skip_existing)
             except shared.USER_ERRORS as error:
@@ -181,7 +183,7 @@ class _Worker:
         in_place = _replaces_original(job, photo)
         # Encoding an unchanged JPEG again would only cost it quality.
         if result.confidence == 0 and (in_place or format_for(job.image, photo) == photo.format):
-            data, notes = photo.stored, [note for note in notes if isinstance(note, Damage)]
+            data = photo.stored
         else:
             data = encode_photo(restored, job.image, notes, in_place=in_place)
         extras = {}

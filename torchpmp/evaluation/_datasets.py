@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import KernelSize
-from ..io import find_photos, pair_folders, read_photo, to_rgb
+from ..io import Photo, find_photos, on_one_scale, pair_folders, read_photo, to_rgb
 from ._protocols import Protocol, cropped, gain_and_shift
 
 _KOHLER_SIZES = (*[41] * 7, 121, 125, 151, 75, 41)  # those that Wen et al. used
@@ -36,7 +36,8 @@ class Case(NamedTuple):
     def images(self) -> tuple[Tensor, Tensor]:
         """Blurred and sharp, each (1, C, H, W)."""
         assert self.sharp_file is not None
-        blurred, sharp = _read(self.blurred_file, "y"), _read(self.sharp_file, "x")
+        photos = on_one_scale([_read(self.blurred_file, "y"), _read(self.sharp_file, "x")])
+        blurred, sharp = (photo.pixels[None] for photo in photos)
         if blurred.shape[-2:] != sharp.shape[-2:]:
             raise ValueError(f"{self.blurred_file} and {self.sharp_file} differ in size")
         return blurred, sharp
@@ -112,14 +113,14 @@ def _matching(files: dict[str, Path], pattern: str) -> list[tuple[Path, str, str
     return [(files[match[0]], match[1], match[2]) for match in ordered]
 
 
-def _read(path: Path, variable: str) -> Tensor:
+def _read(path: Path, variable: str) -> Photo:
     if path.suffix.lower() != ".mat":
         photo = read_photo(path)
-        return (to_rgb(photo) if len(photo.pixels) == 4 else photo).pixels[None]
+        return to_rgb(photo) if len(photo.pixels) == 4 else photo
     from scipy.io import loadmat
 
     try:
-        return torch.from_numpy(loadmat(path)[variable]).float()[None, None].contiguous()
+        return Photo(torch.from_numpy(loadmat(path)[variable]).float()[None].contiguous())
     except Exception as error:  # SciPy raises all sorts on a damaged file
         raise ValueError(f"{path}: damaged, or it lacks the image {variable!r}") from error
 

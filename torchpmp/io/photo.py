@@ -1,5 +1,6 @@
 """A photo in memory, and the formats it can come from and go to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -30,10 +31,6 @@ _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
 
 class PhotoError(ValueError):
     """A file that cannot be read or written. The message is one line, and names the file."""
-
-
-class Damage(str):
-    """A note on what a file lacks, which holds for a plain copy of it too."""
 
 
 class UnknownFormatError(PhotoError):
@@ -201,3 +198,9 @@ def check_header(width: int, height: int, pages: int = 1) -> None:
         )
     if pages > 1:
         raise PhotoError(f"it has {pages} pages or frames; save each as a file of its own")
+
+
+def on_one_scale(photos: Sequence[Photo]) -> list[Photo]:
+    """Pictures of one scene. Each float file was divided by its own peak, and now all by one."""
+    white = max(photo.peak for photo in photos)
+    return [replace(each, pixels=each.pixels * (each.peak / white), peak=white) for each in photos]

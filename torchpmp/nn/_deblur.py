@@ -15,7 +15,7 @@ from ..functional._strips import in_strips
 from ..photo.fall_back import FallBack
 from ..photo.groups import in_order
 from ..photo.preprocessing import preprocess
-from ..photo.scoring.assessment import Assessment, assess
+from ..photo.scoring.assessment import Assessment, assess, with_tone_curve
 from ..photo.search.fields import fields_for
 from ..photo.search.kernels import Blur
 from ..presets import Learnable, Options, Parts, PerStep
@@ -148,10 +148,19 @@ class PMPDeblur(Layer):
         else:
             kernel = self.estimator(photo.filled_source(), **keywords)
         if photo.tone_curve is None and "preprocessed" in keywords:
-            photo = photo._replace(tone_curve=found[0].tone_curve)
+            photo = photo._replace(tone_curve=self._tone_curve(photo, kernel, found[0]))
         kernel = as_kernels(kernel, photo.image)
         solver = self.estimator if _is_ours(self.estimator) and _is_ours(self.deconvolver) else None
         return kernel, list(fields_for(photo, kernel, self.settings, solver, self._any_size()))
+
+    def _tone_curve(self, photo: PreprocessedImage, kernel: Tensor, found: Blur) -> Tensor | None:
+        """That of the search, but for an image to which a hook has given another kernel."""
+        if kernel is found.kernel:
+            return found.tone_curve
+        if kernel.shape != found.kernel.shape:
+            return None
+        chosen = with_tone_curve(self.scorer, photo, kernel[:, None], self.settings).curve
+        return found.tone_curve.where((kernel == found.kernel).all((1, 2, 3), True), chosen)
 
     def _deconvolve(
         self, photo: PreprocessedImage, stated: Stated, members: Members, blur: Blur
@@ -162,7 +171,7 @@ class PMPDeblur(Layer):
         if self.fall_back is not None and blur.field.shape[-2:] == (1, 1):  # no blur was found
             curve = torch.ones_like(photo.noise) if blur.tone_curve is None else blur.tone_curve
             image = in_strips(partial(_gaps_filled, photo), batch, photo.image)
-            return _Restored(members, Blur(blur.field, curve), image, None)
+            return _Restored(members, blur._replace(tone_curve=curve), image, None)
         assessment = None
         if self.fall_back is not None or photo.tone_curve is None:
             assessment = assess(self.scorer, photo, blur.field, self.settings, not self._any_size())
@@ -180,7 +189,7 @@ class PMPDeblur(Layer):
             assessment = assessment.compared_with(
                 image if _is_ours(self.deconvolver) else None, photo
             )
-        return _Restored(members, Blur(blur.field, photo.curve), image, assessment)
+        return _Restored(members, blur._replace(tone_curve=photo.curve), image, assessment)
 
     def _blend(self, batch: Tensor, seen: Tensor, group: _Restored) -> dict[str, Tensor]:
         """A group's part of the result. `seen` is zero for an image in which no pixel counts."""

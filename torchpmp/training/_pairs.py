@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from cachetools import LRUCache, cached
 from torch import Tensor
 
 from ..functional._kernels import fit_window
-from ..io import PairFiles, find_pairs, read_kernel, read_photo, to_rgb
+from ..io import PairFiles, find_pairs, on_one_scale, read_kernel, read_photo, to_rgb
 from .simulation.photos import Shot, Shots
 
 _CACHED_BYTES = 2**29  # in each process
@@ -68,11 +67,7 @@ def _bytes(pair: tuple[Tensor, ...]) -> int:
 
 def _load(files: PairFiles) -> tuple[Tensor, Tensor, Tensor]:
     photos = read_photo(files.blurred), read_photo(files.sharp)
-    white = max(photo.peak for photo in photos)  # each float file was divided by its own
-    blurred, sharp = (
-        to_rgb(replace(photo, pixels=photo.pixels * (photo.peak / white))).pixels
-        for photo in photos
-    )
+    blurred, sharp = (to_rgb(photo).pixels for photo in on_one_scale(photos))
     if blurred.shape != sharp.shape:
         raise ValueError(f"{files.blurred}: differs in size from {files.sharp}; crop them alike")
     darker, lighter = sorted(image.nanmean().item() for image in (blurred, sharp))

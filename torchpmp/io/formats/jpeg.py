@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import exif
 from ..metadata import Metadata
-from ..photo import Damage, Photo, PhotoError
+from ..photo import Photo, PhotoError
 from . import pillow
 from .parts import Part, Role, inventory, trailer, transplant
 
@@ -67,7 +67,7 @@ def decode(data: bytes) -> Photo:
         cmyk=image.mode == "CMYK",
         bits=None if bits == 8 else bits,
         lossless=lossless,
-        notes=(Damage(damage),) if damage else (),
+        notes=(damage,) if damage else (),
         **inventory(parts),
     )
 

@@ -18,7 +18,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, Tiff
 
 from .. import exif
 from ..metadata import Metadata
-from ..photo import Damage, Photo, PhotoError, check_header, turned, undoing
+from ..photo import Photo, PhotoError, check_header, turned, undoing
 from . import pillow
 
 _BLOBS = {"xmp": Base.XMLPacket, "iptc": Base.IPTCNAA, "icc_profile": Base.InterColorProfile}
@@ -155,7 +155,7 @@ def _photo(page: TiffPage, data: bytes, metadata: Metadata) -> Photo:
     samples = page.asarray()
     samples = np.atleast_3d(np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else samples)
     order, alpha = _channels(page, colours)
-    damage = Damage(f"{empty} of its strips or tiles hold no data, and are read as black")
+    damage = f"{empty} of its strips or tiles hold no data, and are read as black"
     packed = samples.dtype.kind == "u" and page.bitspersample != 8 * samples.itemsize
     return Photo.of(
         samples[..., order],

@@ -68,7 +68,7 @@ def fields_for(
         sizes = extent(kernel).tolist()
         if solver is not None and cells == "auto":
             for members, field in search_fields(photo, kernel, list(sizes), solver):
-                yield members, Blur(field, picked(photo.tone_curve, members))
+                yield members, Blur.of(field, picked(photo.tone_curve, members))
                 sizes = [0 if index in members else size for index, size in enumerate(sizes)]
         keys = [s if s < 2 else max(min(rounded_up(s), widest_window(photo)), s) for s in sizes]
         windows = [group for group in groups(keys, photo, settings) if group[0]]
@@ -82,7 +82,7 @@ def fields_for(
                     for each in slices(picked(photo.grey, group), settings)
                 ]
             )
-        yield group, Blur(field, picked(photo.tone_curve, group))
+        yield group, Blur.of(field, picked(photo.tone_curve, group))
 
 
 def search_fields(

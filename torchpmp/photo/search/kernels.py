@@ -22,13 +22,13 @@ _CLEAR_PIXELS, _CLEAR_WINDOW = 400**2, 21
 class Blur(NamedTuple):
     """What the search finds."""
 
+    kernel: Tensor  # (B, 1, n, n), at the field's centre
     field: Tensor  # (B, rows, columns, n, n)
     tone_curve: Any  # (B, 1, 1, 1), or None while it is not known
 
-    @property
-    def kernel(self) -> Tensor:
-        """(B, 1, n, n), at the field's centre."""
-        return central_kernel(self.field)
+    @classmethod
+    def of(cls, field: Tensor, tone_curve: Tensor | None) -> "Blur":
+        return cls(central_kernel(field), field, tone_curve)
 
 
 def search_window(
@@ -72,7 +72,7 @@ def search_window(
             winner = winner._replace(kernel=winner.kernel + (again - again.detach()))
         winner = advance(views.photo, winner, fine[len(middle) :], solver, record)
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
-    return Blur(kernel[:, None], winner.tone_curve.reshape(-1, 1, 1, 1))
+    return Blur.of(kernel[:, None], winner.tone_curve.reshape(-1, 1, 1, 1))
 
 
 def run_candidates(

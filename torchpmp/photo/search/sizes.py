@@ -39,7 +39,7 @@ def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
         order.append(members)
     widest = max(blur.kernel.shape[-1] for blur in found)
     fields = [fit_window(blur.field, widest, widest) for blur in found]
-    return Blur(in_order(fields, order), in_order([blur.tone_curve for blur in found], order))
+    return Blur.of(in_order(fields, order), in_order([blur.tone_curve for blur in found], order))
 
 
 @torch.no_grad()
@@ -81,4 +81,4 @@ def _shows_no_blur(
 
 def _no_blur(photo: PreprocessedImage) -> Blur:
     one = torch.ones_like(photo.noise)
-    return Blur(one[:, None], one if photo.tone_curve is None else photo.tone_curve)
+    return Blur.of(one[:, None], one if photo.tone_curve is None else photo.tone_curve)

@@ -120,10 +120,12 @@ def draw_outcomes(
 
     outcomes = []
     for index, kind in enumerate(kinds):
-        image, own, curve, error = (part[index, None] for part in (blurred, field, curve, errors))
+        image, own, own_curve, error = (
+            part[index, None] for part in (blurred, field, curve, errors)
+        )
         size = window or min(rounded_up(int(extent(own))), own.shape[-1])
         own, soft = fit_window(own, size, size), torch.tensor([kind in _SOFT_KINDS])
-        for factor, features in _judged(layer, image, own, curve, rng):
+        for factor, features in _judged(layer, image, own, own_curve, rng):
             true = reduce(error, factor).cpu().clone(), spread(central_kernel(own)).cpu()
             outcomes.append(Outcome(features, *true, soft))
     return outcomes
