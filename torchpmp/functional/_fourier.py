@@ -26,7 +26,10 @@ def kernel_to_transfer(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     height, width = kernel.shape[-2:]
     if height > shape[0] or width > shape[1]:
         raise ValueError(f"kernel is {height}×{width}: shape must be as large, not {tuple(shape)}")
-    return _as_complex(kernel_to_spectrum(kernel, shape))
+    if kernel.numel() == 0:
+        return _as_complex(kernel_to_spectrum(kernel, shape))
+    # The quick backward pass of `to_spectrum` holds only for the gradient of a real image.
+    return torch.fft.rfft2(_at_origin(kernel, shape))
 
 
 def transfer_to_kernel(transfer: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
@@ -43,9 +46,7 @@ def transfer_to_kernel(transfer: Tensor, shape: Sequence[int], size: Sequence[in
 
 def kernel_to_spectrum(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     """The spectrum of a kernel whose origin is at its centre."""
-    height, width = kernel.shape[-2:]
-    padded = pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
-    return to_spectrum(padded.roll((-(height // 2), -(width // 2)), (-2, -1)))
+    return to_spectrum(_at_origin(kernel, shape))
 
 
 def spectrum_to_kernel(spectrum: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
@@ -150,6 +151,12 @@ def fast_size(minimum: int) -> int:
 def fast_shape(image: Tensor, margin: Sequence[int]) -> tuple[int, int]:
     """A fast FFT shape with room for `image` and `margin` more rows and columns."""
     return fast_size(image.shape[-2] + margin[0]), fast_size(image.shape[-1] + margin[1])
+
+
+def _at_origin(kernel: Tensor, shape: Sequence[int]) -> Tensor:
+    height, width = kernel.shape[-2:]
+    padded = pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
+    return padded.roll((-(height // 2), -(width // 2)), (-2, -1))
 
 
 def _forward(image: Tensor) -> Tensor:

@@ -2,8 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial
-from itertools import chain
+from itertools import chain, count
 from typing import Any
 
 import torch
@@ -11,6 +10,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..functional._linear import is_transformed
+from ..networks.layers import Scaled
+from .schedule import Schedule
 
 Runner = Callable[..., Any]  # calls its first argument with the others
 
@@ -41,17 +42,38 @@ def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
         return operator.call
     if any(map(is_transformed, inputs)):
         return operator.call
-    # A `functional_call` will have put the solver's own tensors back before the backward pass.
     holder = _Holder(solver)
     tensors = dict(chain(holder.named_parameters(), holder.named_buffers()))
+    # Our buffers are constants. A user's may change with each call, as batch normalisation's do.
+    stateful = [
+        name
+        for path, part in holder.named_modules()
+        if not isinstance(part, Scaled | Schedule)
+        for name, _ in part.named_buffers(path, recurse=False)
+    ]
 
-    def with_these_tensors(*arguments: Any) -> Any:
-        now = chain(holder.parameters(), holder.buffers())
-        if all(map(operator.is_, now, tensors.values())):
-            return operator.call(*arguments)
-        return torch.func.functional_call(holder, tensors, arguments)
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        before, calls = {name: holder.get_buffer(name).clone() for name in stateful}, count()
 
-    return partial(checkpoint, with_these_tensors, use_reentrant=False)
+        def call(*arguments: Any) -> Any:
+            # A `functional_call` will have put the solver's own tensors back before the second.
+            now = chain(holder.parameters(), holder.buffers())
+            if next(calls) == 0 or (not before and all(map(operator.is_, now, tensors.values()))):
+                return function(*arguments)
+            state = tensors | {name: value.clone() for name, value in before.items()}
+            return torch.func.functional_call(holder, state, (function, *arguments))
+
+        return checkpoint(call, *arguments, use_reentrant=False)
+
+    return run
+
+
+def comparing(solver: nn.Module) -> torch.set_grad_enabled:
+    """For runs that only choose among candidates, and whose results are then detached.
+
+    In training mode they still build a graph, so that what a hook sees carries its gradient.
+    """
+    return torch.set_grad_enabled(solver.training and torch.is_grad_enabled())
 
 
 class _Holder(nn.Module):

@@ -20,6 +20,7 @@ from ...functional._kernels import drop_faint_taps, extent, fit_window
 from ...functional._resampling import positions
 from ...solvers.estimation import BlindSolver
 from ...solvers.preprocessed import Members, PreprocessedImage, picked
+from ...solvers.unrolling import comparing
 from ..camera_path import fit_path, kernels_on_path, roll_spread
 from ..groups import groups, slices
 from ..reduction import estimating_reduction
@@ -97,8 +98,10 @@ def search_fields(
         if not factor:
             continue
         group, plain = photo.pick(members), picked(kernel, members)
-        with torch.no_grad():
+        with comparing(solver):
             path, rough = rough_field(group, plain, factor, solver)
+        path = path._replace(poses=path.poses.detach())
+        with torch.no_grad():
             small = group.reduced(path.reduction)
             single = fit_window(reduce_field(plain, path.reduction), path.window, path.window)
             # The kernel is finished and the field is not, so leading its own centre counts too.

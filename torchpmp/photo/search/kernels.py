@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from ...functional._fields import central_kernel, enlarge_field
+from ...functional._kernels import PLANE
 from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
-from ...solvers.unrolling import needs_gradients
+from ...solvers.unrolling import comparing, needs_gradients
 from .candidates import Candidates, advance, prune, scored, together
 from .proposals import direct_proposals, proposed, starts, tone_curves
 from .views import trial_levels, view_for
 
+_ROUNDING = 1e-3  # of a kernel's mass
 _FEWEST_TAPS = 19  # in the window of the level at which a given kernel goes on
 # From so many pixels and taps on, half size shows enough of the tone curve.
 _CLEAR_PIXELS, _CLEAR_WINDOW = 400**2, 21
@@ -40,8 +42,8 @@ def search_window(
 ) -> Blur:
     """Each image's blur in a window of `size`: from nothing, the octaves' winners or given kernels.
 
-    Candidates run without gradients. If those are wanted, or a `record` of each alternation, the
-    winner alone runs again as far as the others came.
+    No gradient passes back through the comparison of candidates. If one is wanted, or a `record`
+    of each alternation, the winner alone runs again as far as the others came.
     """
     views, window = view_for(photo, size, solver.settings)
     like = views.photo.grey
@@ -63,13 +65,13 @@ def search_window(
         # A given, long window runs the finest level once, as a training loop needs. The finished
         # kernel shows the tone curve better, and a short shake shows it nowhere else.
         middle = fine[:-1] if start is None and size >= _CLEAR_WINDOW else fine
-        with torch.no_grad():
-            candidates = run_candidates(views.photo, first, late, coarse, solver)
-            winner = _winner(views.photo, candidates, size, reduction, middle, levels[-1], solver)
+        with comparing(solver):
+            winner = run_candidates(views.photo, first, late, coarse, solver)
+            winner = _winner(views.photo, winner, size, reduction, middle, levels[-1], solver)
+        winner = winner.each(Tensor.detach)
         if record is not None or needs_gradients(solver, like, first.kernel):
             again = _run_again(views.photo, winner, first, late, coarse, middle, solver, record)
-            # The value stays the search's, from which the rerun differs by rounding.
-            winner = winner._replace(kernel=winner.kernel + (again - again.detach()))
+            winner = winner._replace(kernel=_with_gradient(winner.kernel, again))
         winner = advance(views.photo, winner, fine[len(middle) :], solver, record)
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
     return Blur.of(kernel[:, None], winner.tone_curve.reshape(-1, 1, 1, 1))
@@ -134,6 +136,15 @@ def _run_again(
         table = together([each.at(coarse[-1]) for each in (own, *late)])
         own = table.row((origin - (count - 1)).relu())
     return advance(photo, own, coarse[-1:] + fine, solver, record).kernel
+
+
+def _with_gradient(found: Tensor, again: Tensor) -> Tensor:
+    """The second run's kernels. Where they differ only by rounding, with the first one's values.
+
+    Training then gives the results of inference, unless a step is random or keeps a state.
+    """
+    same = (again.detach() - found).abs().sum(PLANE, keepdim=True) < _ROUNDING
+    return (found + (again - again.detach())).where(same, again)
 
 
 def iterates_of(

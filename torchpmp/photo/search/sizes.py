@@ -6,6 +6,7 @@ from torch import Tensor
 from ...functional._kernels import centre, extent, fit_window
 from ...solvers.estimation import BlindSolver
 from ...solvers.preprocessed import PreprocessedImage
+from ...solvers.unrolling import comparing
 from ..groups import groups, in_order
 from ..scoring.assessment import assess
 from .candidates import Candidates, best_views, prune, scored, together
@@ -42,13 +43,13 @@ def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
     return Blur.of(in_order(fields, order), in_order([blur.tone_curve for blur in found], order))
 
 
-@torch.no_grad()
 def try_octaves(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, Candidates, int]:
     """Candidates on all octaves of all images; and the reduction at which they were scored."""
     (views, window), settings = octaves(photo), solver.settings
     levels, reduction = trial_levels(views.photo, solver.plan(window, photo.grey, refinements=0))
     first, late = starts(views, levels[0], settings), direct_proposals(views, levels[-1], settings)
-    candidates = run_candidates(views.photo, first, late, levels, solver)
+    with comparing(solver):
+        candidates = run_candidates(views.photo, first, late, levels, solver).each(Tensor.detach)
     return views, scored(views.photo.reduced(reduction), candidates, solver.scorer), reduction
 
 
