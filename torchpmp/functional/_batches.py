@@ -1,5 +1,7 @@
 """Axis 0 as two axes: candidates, tiles or frames of each image are solved as one batch."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,12 @@ def unfold(batch: Tensor, n: int) -> Tensor:
 def repeated(batch: Tensor, times: int) -> Tensor:
     """The whole batch so many times, folded."""
     return torch.cat([batch] * times) if times > 1 else batch
+
+
+def for_frames(batch: Any, frames: int) -> Any:
+    """What each image has once, for each of its frames. A number serves as it is."""
+    shared = frames == 1 or not isinstance(batch, Tensor) or batch.ndim < 4
+    return batch if shared else batch.repeat_interleave(frames, 0)
 
 
 def take(options: Tensor, index: Tensor) -> Tensor:

@@ -140,17 +140,20 @@ def core(kernel: Tensor) -> Tensor:
     return 9 * avg_pool2d(pad(kernel, (1, 1, 1, 1)), 3, 1).amax((1, 2, 3))
 
 
-def centre(kernel: Tensor, room: float | None = None, exactly: bool = False) -> Tensor:
+def centre(
+    kernel: Tensor, room: float | None = None, exactly: bool = False, frames: int = 1
+) -> Tensor:
     """Move the centre of mass to the origin, by whole pixels or `exactly`.
 
     With `room`, only as far as leaves that many pixels between the kernel's tails and its window's
-    edges, or as many as the window allows.
+    edges, or as many as the window allows. The `frames` of one image all move as the first does.
     """
     taps, size = kernel if exactly else kernel.detach(), max(kernel.shape[-2:])
     taps = fit_window(taps, size, size) if min(kernel.shape[-2:]) < size else taps
     profiles = torch.stack((taps.sum(-1), taps.sum(-2)))
     shifts = -(profiles @ offsets(size, taps)[:, None])[..., None]
     shifts = shifts if room is None else _sparing_tails(shifts, profiles.detach(), room)
+    shifts = shifts if frames == 1 else shifts[:, ::frames].repeat_interleave(frames, 1)
     if exactly:
         return normalise(translate(kernel, *shifts))
     down, right = shifts.round()

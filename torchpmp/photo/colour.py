@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
+from ..functional._batches import for_frames
 from ..functional._borders import convolve
 from ..functional._fields import reduce_field
 from ..functional._photometry import luma, merge_colour, split_colour, to_values
@@ -12,6 +13,7 @@ from ..networks.finish import FinishFeatures
 from ..solvers.deconvolution import DeconvolutionSolver, context_for, deconvolve_admm
 from ..solvers.preprocessed import PreprocessedImage
 from ..solvers.schedule import Weights
+from ..steps._data_fidelity import mean_of_frames
 
 _COLOUR_ERROR = 0.08
 _DARK = 0.02  # light in which a colour can no longer be told
@@ -26,6 +28,7 @@ def with_colour(
     visible: Tensor,
     steps: list[Weights],
     reduction: int,
+    frames: int = 1,
 ) -> Tensor:
     """RGB values from the blurred `light` and its `sharp` luma. `visible` turns light to values."""
     lit = sharp.relu() + _DARK
@@ -33,13 +36,16 @@ def with_colour(
     (grey, chroma), kernel = split_colour(light), reduce_field(kernel, reduction)
     # A step of Richardson–Lucy gives colour the edges of luma, and each lamp its trail's colour.
     hue = convolve(chroma / (grey.relu() + _DARK), kernel.flip(-2, -1))
-    missing = (chroma - convolve(hue * small_lit, kernel)) * visible
+    hue = mean_of_frames(hue, photo.noise, frames)
+    missing = (chroma - convolve(for_frames(hue * small_lit, frames), kernel)) * visible
     # A curve magnifies ringing in the dark, so there a large remainder is put down to clipping.
     curved = (photo.curve - 1).clamp(0, 1)
     missing = missing.lerp(_COLOUR_ERROR * (missing / _COLOUR_ERROR).tanh(), curved)
-    detail = deconvolve_admm(solver, context_for(missing, kernel, photo.noise), steps)
+    detail = deconvolve_admm(
+        solver, context_for(missing, kernel, photo.noise, frames=frames), steps
+    )
     hue, detail = (enlarge(x, reduction, sharp.shape[-2:]) for x in (hue, detail))
-    values = to_values(merge_colour(sharp, hue * lit), photo.curve)
+    values = to_values(merge_colour(sharp, hue * lit), photo.curve[::frames])
     return values + merge_colour(torch.zeros_like(sharp), detail)
 
 

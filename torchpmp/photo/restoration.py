@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._settings import Settings
-from ..functional._batches import repeated, unfold
+from ..functional._batches import for_frames, repeated, unfold
 from ..functional._borders import convolve
 from ..functional._fields import reduce_field
 from ..functional._fourier import from_spectrum
@@ -28,6 +28,7 @@ from ..solvers.richardson_lucy import deconvolve_saturated
 from ..solvers.ringing import remove_ringing
 from ..solvers.schedule import Schedule, Weights, resized
 from ..solvers.unrolling import Runner, recomputing
+from ..steps._data_fidelity import mean_of_frames
 from .colour import finished, with_colour
 from .reduction import chroma_reduction, working_reduction
 from .tiles import in_tiles
@@ -97,67 +98,92 @@ class PhotoSolver(DeconvolutionSolver):
         betas = (mu / 2 * 2**doublings * penalties).clamp_max(MAX_PENALTY)
         return [{"mu": mu, "beta": beta} for beta in betas]
 
+    def restore_frames(self, photo: PreprocessedImage, kernel: Tensor, frames: int) -> Tensor:
+        """One image from so many aligned frames in a row, each with its kernel, in one tile."""
+        photo, channels = self._as_weighed(photo), photo.image.shape[1]
+        if channels > 1 and (self.settings.bands or channels != 3):
+            bands = [photo.bands().pick(slice(n, None, channels)) for n in range(channels)]
+            return torch.cat([self.restore_frames(band, kernel, frames) for band in bands], 1)
+        features = _photo_features(photo.first_frames(frames), kernel[::frames, None])
+        return self._in_one_tile(photo, kernel, features, 1, False, frames)
+
+    def _as_weighed(self, photo: PreprocessedImage) -> PreprocessedImage:
+        if self.settings.noise_weight:
+            return photo
+        return photo._replace(noise=0 * photo.noise, coarse_noise=0 * photo.coarse_noise)
+
     def _in_tiles(
         self, photo: PreprocessedImage, field: Tensor, chroma_reduction: int, every_step: bool
     ) -> list[Iterate]:
-        settings, channels = self.settings, photo.image.shape[1]
-        if not settings.noise_weight:
-            photo = photo._replace(noise=0 * photo.noise, coarse_noise=0 * photo.coarse_noise)
+        photo, channels = self._as_weighed(photo), photo.image.shape[1]
         features = _photo_features(photo, field)  # of the whole photo, so that its tiles agree
-        run = recomputing(self, settings.checkpoint, photo.image, field, features)
 
         def restore(tile: PreprocessedImage, kernel: Tensor) -> Tensor:
-            """The images along the channels, and then the maps of their energies."""
-            steps = self.steps(tile.noise, repeated(features, kernel.shape[0] // field.shape[0]))
-            if settings.deconvolution == "admm":
-                images, maps = self._by_admm(tile, kernel, steps, chroma_reduction, run, every_step)
-            elif settings.deconvolution == "tv":
-                images, maps = run(self._by_tv, tile, kernel, steps, every_step)
-            else:
-                options = tile.curve, settings.smoothness, run
-                images, maps = [deconvolve_saturated(tile.image, kernel, *options)], []
-            if settings.ringing_weight:
-                weights = self.schedule(field)["ringing_weight"][0], settings.ringing_weight
-                images = [
-                    *images[:-1],
-                    run(remove_ringing, images[-1], tile.image, kernel, *weights),
-                ]
-            return torch.cat((*images, *maps), 1) if every_step else images[0]
+            own = repeated(features, kernel.shape[0] // field.shape[0])
+            return self._in_one_tile(tile, kernel, own, chroma_reduction, every_step)
 
-        planes, count = in_tiles(restore, photo, field), settings.deconvolution_steps
+        planes, count = in_tiles(restore, photo, field), self.settings.deconvolution_steps
         if not every_step:
             return [Iterate(planes, None)]
         images, maps = planes.split((count * channels, count), 1)
         return list(map(Iterate, images.split(channels, 1), maps.sum(PLANE).unbind(1)))
+
+    def _in_one_tile(
+        self,
+        tile: PreprocessedImage,
+        kernel: Tensor,
+        features: Tensor,
+        reduction: int,
+        every_step: bool,
+        frames: int = 1,
+    ) -> Tensor:
+        """The image; or every step's along the channels, and then the maps of their energies."""
+        settings, first = self.settings, tile.first_frames(frames)
+        run = recomputing(self, settings.checkpoint, tile.image, kernel, features)
+        given = tile, kernel, self.steps(first.noise, features), every_step, frames
+        if settings.deconvolution == "admm":
+            images, maps = self._by_admm(*given, reduction, run)
+        elif settings.deconvolution == "tv":
+            images, maps = run(self._by_tv, *given)
+        else:
+            options = tile.curve, settings.smoothness, run
+            images, maps = [deconvolve_saturated(tile.image, kernel, *options)], []
+        if settings.ringing_weight:
+            weights = self.schedule(kernel)["ringing_weight"][0], settings.ringing_weight
+            last = run(remove_ringing, images[-1], first.image, kernel[::frames], *weights)
+            images = [*images[:-1], last]
+        return torch.cat((*images, *maps), 1) if every_step else images[0]
 
     def _by_admm(
         self,
         tile: PreprocessedImage,
         kernel: Tensor,
         steps: list[Weights],
+        every_step: bool,
+        frames: int,
         reduction: int,
         run: Runner,
-        every_step: bool,
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Detail lives in luma, so chroma gets a few plain steps."""
         light = to_light(tile.image, tile.curve)
-        grey, images, maps = luma(light), [], []
-        context = context_for(grey, kernel, tile.noise, tile.valid, tile.white, tile.curve)
+        grey, first, images, maps = luma(light), tile.first_frames(frames), [], []
+        context = context_for(grey, kernel, tile.noise, tile.valid, tile.white, tile.curve, frames)
         visible = tone_slope(grey, tile.curve) * tile.valid * (1 - tile.white)
-        mu = self._mu(self.schedule.base, tile.noise) * self.schedule.base["chroma_weight"]
-        plan = plain_steps(mu / reduction, 1, _CHROMA_STEPS * reduction), reduction
+        mu = self._mu(self.schedule.base, first.noise) * self.schedule.base["chroma_weight"]
+        plan = plain_steps(mu / reduction, 1, _CHROMA_STEPS * reduction), reduction, frames
         for spectrum in deque(self.admm_spectra(context, steps, run), None if every_step else 1):
             latent = from_spectrum(spectrum, context.blurred.shape[-2:])
             maps += [run(energy_map, latent, context, steps[-1]["mu"], True)] if every_step else []
             sharp = context.cropped(latent) / context.exposure
             if light.shape[1] == 1:
-                images.append(to_values(sharp, tile.curve))
+                images.append(to_values(sharp, first.curve))
             else:
                 given = tile, light, sharp, kernel, visible
                 images.append(run(with_colour, self.chroma_solver, *given, *plan))
         if self.finish is not None:
-            residual = (convolve(sharp, kernel) - grey) * visible
-            images[-1] = finished(self.finish, tile, images[-1], residual)
+            residual = (convolve(for_frames(sharp, frames), kernel) - grey) * visible
+            residual = mean_of_frames(residual, tile.noise, frames)
+            images[-1] = finished(self.finish, first, images[-1], residual)
         return images, maps
 
     def _admm_steps(self, weights: Weights, noise: Tensor, features: Tensor) -> list[Weights]:
@@ -172,13 +198,21 @@ class PhotoSolver(DeconvolutionSolver):
         return [dict(zip(tables, row)) for row in zip(*tables.values())]
 
     def _by_tv(
-        self, tile: PreprocessedImage, kernel: Tensor, steps: list[Weights], every_step: bool
+        self,
+        tile: PreprocessedImage,
+        kernel: Tensor,
+        steps: list[Weights],
+        every_step: bool,
+        frames: int,
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Anisotropic TV on each channel, with a penalty that doubles."""
         curve = tile.curve if self.settings.tone_curve != 1 else 1
-        context = context_for(to_light(tile.image, curve), kernel, tile.noise, tile.valid)
+        context = context_for(
+            to_light(tile.image, curve), kernel, tile.noise, tile.valid, frames=frames
+        )
         latents = deque(self.half_quadratic(context, steps), None if every_step else 1)
         maps = [energy_map(each, context, steps[-1]["mu"], False) for each in latents if every_step]
+        curve = curve if isinstance(curve, int) else curve[::frames]
         return [to_values(context.cropped(each), curve) for each in latents], maps
 
     def _mu(self, weights: Weights | dict[str, float], noise: Tensor) -> Tensor:

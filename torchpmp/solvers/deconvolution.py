@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..functional import differences, differences_adjoint
-from ..functional._batches import fold, unfold
+from ..functional._batches import fold, for_frames, unfold
 from ..functional._borders import extend_for_kernel, pad_to
 from ..functional._fourier import from_spectrum, to_spectrum
 from ..functional._kernels import PLANE
@@ -64,23 +64,26 @@ class DeconvolutionSolver(nn.Module):
         self, spectrum: Tensor, last: dict[str, Split], context: Context
     ) -> tuple[Tensor, dict[str, Split]]:
         data, image = context.data, from_spectrum(spectrum, context.blurred.shape[-2:])
-        pixel_penalty, relaxation = map(context.weights.get, ("pixel_penalty", "relaxation"))
+        pixel_penalty = context.weights.get("pixel_penalty")
         if pixel_penalty is None:  # then that prior acts as in Algorithm 1
             image = shaped(self.pixel_prior(image, context), image, "pixel_prior")
         gradients = differences(image)
         context = context._replace(latent=image, gradients=gradients)
 
-        def proximal(name: str, value: Tensor, relaxation: Tensor | None) -> Split:
-            value = last[name].next_input(value, relaxation) if last else value
+        def proximal(name: str, value: Tensor, context: Context) -> Split:
+            rate = context.weights.get("relaxation")
+            rate = per_direction(rate) if name == "gradient_prior" else rate
+            value = last[name].next_input(value, rate) if last else value
             return Split(value, shaped(getattr(self, name)(value, context), value, name))
 
+        reblurred = fold(data.reblurred(spectrum))
         splits = {
-            "data_term": proximal("data_term", fold(data.reblurred(spectrum)), relaxation),
-            "gradient_prior": proximal("gradient_prior", gradients, per_direction(relaxation)),
+            "data_term": proximal("data_term", reblurred, context.for_each_frame()),
+            "gradient_prior": proximal("gradient_prior", gradients, context),
         }
         pull = differences_adjoint(splits["gradient_prior"].target())
         if pixel_penalty is not None:
-            splits["pixel_prior"] = proximal("pixel_prior", image, relaxation)
+            splits["pixel_prior"] = proximal("pixel_prior", image, context)
             pull = pull.addcmul(pixel_penalty / context.beta, splits["pixel_prior"].target())
         equations = data.equations(unfold(splits["data_term"].target(), context.frames))
         return equations.solve(pull, context.beta, pixel_penalty), splits
@@ -91,7 +94,9 @@ class DeconvolutionSolver(nn.Module):
         spectrum = to_spectrum(image)
         for each in _at_each_step(context.with_cached(data=data), steps):
             reblurred = fold(data.reblurred(spectrum))
-            blurred = shaped(self.data_term(reblurred, each), reblurred, "data_term")
+            blurred = shaped(
+                self.data_term(reblurred, each.for_each_frame()), reblurred, "data_term"
+            )
             gradients = differences(shaped(self.pixel_prior(image, each), image, "pixel_prior"))
             gradients = shaped(self.gradient_prior(gradients, each), gradients, "gradient_prior")
             others = None if blurred is context.blurred else unfold(blurred, context.frames)
@@ -124,18 +129,21 @@ def context_for(
     valid: Tensor | float = 1.0,
     clipped: Tensor | None = None,
     curve: Tensor | None = None,
+    frames: int = 1,
 ) -> Context:
     """The problem for the `valid` pixels of blurred light. Past the borders none was seen.
 
-    With a tone `curve`, errors and edges count as they look through it.
+    With a tone `curve`, errors and edges count as they look through it. All arguments are those of
+    each of an image's `frames`.
     """
     exposure: Tensor | float = 1.0
     if curve is None:
         weights = valid * torch.ones_like(blurred[:, :1])
     else:  # in units of the typical slope, one schedule suits any exposure
         slope = tone_slope(blurred, curve)
-        exposure = slope.log().mean(PLANE, keepdim=True).exp()
-        blurred, weights = blurred * exposure, valid * (slope / exposure).square()
+        exposure, curve = slope[::frames].log().mean(PLANE, keepdim=True).exp(), curve[::frames]
+        each = for_frames(exposure, frames)
+        blurred, weights = blurred * each, valid * (slope / each).square()
     periodic = extend_for_kernel(blurred, kernel.shape[-2:])
     shape = periodic.shape[-2:]
     return Context(
@@ -143,6 +151,7 @@ def context_for(
         pad_to(weights, shape),
         noise,
         kernel,
+        frames=frames,
         margin=(shape[0] - blurred.shape[-2], shape[1] - blurred.shape[-1]),
         clipped=None if clipped is None else pad_to(clipped, shape),
         tone_curve=curve,

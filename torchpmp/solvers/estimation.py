@@ -8,10 +8,12 @@ from torch import Tensor, nn
 
 from .._settings import Settings
 from ..functional import differences
+from ..functional._batches import for_frames
 from ..functional._edges import first_edge_threshold, lowered_threshold
 from ..functional._kernels import centre, rescaled, thinned
 from ..functional._thresholds import squared_magnitude
 from ..steps import Context
+from ..steps._data_fidelity import joint_noise
 from .deconvolution import DeconvolutionSolver, plain_steps
 from .gradient_bound import after_alternation, before_alternation
 from .observation import observe
@@ -73,17 +75,20 @@ class BlindSolver(nn.Module):
         levels: list[Level],
         members: Tensor | None = None,
         record: list[Iterate] | None = None,
+        frames: int = 1,
     ) -> Tensor:
         """Algorithm 2 at each level.
 
         `members` gives each kernel's photo, if some have several. `record` gets each iterate.
+        So many `frames` in a row share one latent image, and each has its own kernel.
         """
         settings, scale = self.settings, levels[0].scale
         paper_threshold = self._edge_threshold_of_the_paper(photo, levels[0], members)
         run = recomputing(self, settings.checkpoint, photo.linear(), kernel)
         for level in levels:
             kernel, scale = rescaled(kernel, level.scale / scale, level.kernel_size), level.scale
-            context, threshold = observe(photo, kernel, level, settings, members), paper_threshold
+            context = observe(photo, kernel, level, settings, members, frames)
+            threshold = paper_threshold if paper_threshold is None else paper_threshold[::frames]
             for index, alternation in enumerate(level.alternations):
                 kernel = kernel.detach() if alternation.truncated else kernel
                 kernel, limit = before_alternation(kernel, settings.gradient_growth)
@@ -100,7 +105,7 @@ class BlindSolver(nn.Module):
                     kernel = thinned(kernel, settings.kernel_thinning if scale == 1 else 0)
                 # A move by a fraction of a pixel smears a kernel, so the last move must be small.
                 if later == 0 or (exactly and later == 1):
-                    kernel = centre(kernel, level.margin, exactly)
+                    kernel = centre(kernel, level.margin, exactly, frames)
                 if record is not None:
                     record.append(Iterate(scale, kernel, context.cropped(latent), energy))
         return kernel
@@ -119,6 +124,7 @@ class BlindSolver(nn.Module):
             threshold = self._edge_threshold(latent, threshold, context)
             scaled = {"edge_threshold": threshold * context.weights["edge_threshold"]}
             context = contexts[-1]._replace(weights=context.weights | scaled)
+        latent, context = for_frames(latent, context.frames), context.for_each_frame()
         edges = shaped(self.edges(latent, context), context.blurred_gradients, "edges")
         kernel = shaped(self.kernel_step(edges, context), kernel, "kernel_step")  # (19)
         kernel = shaped(self.kernel_prior(kernel, context), kernel, "kernel_prior")
@@ -142,7 +148,7 @@ class BlindSolver(nn.Module):
         return context.data.energy(latent) + norm + (prior * context.mask).sum((1, 2, 3))
 
     def _algorithm_1(self, contexts: list[Context]) -> Tensor:
-        latent = contexts[0].blurred
+        latent = contexts[0].blurred[:: contexts[0].frames]
         for context in contexts:
             latent = self._sparse_pixels(latent, context)  # (12) to (14)
             gradients = self._sparse_gradients(latent, context)  # (16)
@@ -155,7 +161,7 @@ class BlindSolver(nn.Module):
         The inner loop takes turns between those pixels and the rest, and converges to the minimum
         of equation 26. Stopped after one turn, it is the approximation of equation 29.
         """
-        latent = contexts[0].blurred
+        latent = contexts[0].blurred[:: contexts[0].frames]
         for rho in growing(*_PRIOR_PENALTIES):
             target = self._sparse_pixels(latent, contexts[0])  # Pᵀ(Z), (23)
             pinned = target != latent
@@ -208,7 +214,7 @@ class BlindSolver(nn.Module):
 
 
 def _at_alternation(context: Context, alternation: Alternation, kernel: Tensor) -> Context:
-    weights, noise = alternation.weights, context.noise
+    weights, noise = alternation.weights, joint_noise(context.noise, context.frames)
     if alternation.refining:
         mu = torch.addcmul(weights["tv_weight"], weights["noise_weight"], noise)
     else:  # an edge must cost more than a grain of noise can pay

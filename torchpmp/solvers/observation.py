@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._settings import Settings
+from ..functional._batches import for_frames
 from ..functional._borders import extend_for_kernel, local_mean, pad_to
 from ..functional._differences import at_differences, inner_differences
 from ..functional._fourier import to_spectrum
@@ -28,10 +29,12 @@ def observe(
     level: Level,
     settings: Settings,
     members: Tensor | None = None,
+    frames: int = 1,
 ) -> Context:
     """Luma in linear light, under the photo's tone curve or the paper's gamma.
 
-    `members` says for each kernel which photo it belongs to, if some have several.
+    `members` says for each kernel which photo it belongs to, if some have several. The `frames` of
+    an image are all brightened as the first is.
     """
     grey, curve, size = photo.linear(), photo.curve, level.kernel_size
     if settings.gamma != 1:
@@ -42,7 +45,7 @@ def observe(
     if settings.skip_highlights:
         weights = 1 - shrink(photo.highlights(), level.scale)
     if settings.even_exposure:
-        exposure = _exposure(image, valid)
+        exposure = for_frames(_exposure(image[::frames], valid[::frames]), frames)
         noise = noise.maximum(_COARSE_NOISE * photo.coarse_noise)
         noise = noise * exposure / tone_slope(masked_mean(image, valid), curve)
         weights = weights * _as_the_eye_sees(planes[:, ::2], valid, curve, size)
@@ -60,10 +63,11 @@ def observe(
         kernel,
         level=level.depth,
         temperature=level.temperature,
+        frames=frames,
         margin=(shape[0] - image.shape[-2], shape[1] - image.shape[-1]),
         clipped=pad_to(white, shape),
-        tone_curve=curve,
-        exposure=exposure,
+        tone_curve=curve[::frames],
+        exposure=exposure[::frames],
         patch_size=max(int(settings.patch_fraction * sum(photo.grey.shape[-2:]) / 2), 1),
         soft=level.soft,
         gradient_weights=weights,

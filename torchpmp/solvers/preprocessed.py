@@ -12,6 +12,7 @@ from ..functional._minima import dilate
 from ..functional._photometry import CAMERA_GAMMA, clipped, noise_at_two_scales, noise_in_luma
 from ..functional._resampling import reduce
 from ..functional._strips import in_strips
+from ..steps._data_fidelity import joint_noise
 
 CURVES = 1, CAMERA_GAMMA
 _MAX_HIGHLIGHT_SHARE = 0.15
@@ -124,6 +125,13 @@ class PreprocessedImage(NamedTuple):
 
     def pick(self, members: Members) -> "PreprocessedImage":
         return self.each(lambda part: picked(part, members))
+
+    def first_frames(self, frames: int) -> "PreprocessedImage":
+        """The first of each image's `frames`, with the noise that is left in their mean."""
+        if frames == 1:
+            return self
+        noise, coarse = (joint_noise(each, frames) for each in (self.noise, self.coarse_noise))
+        return self.pick(slice(None, None, frames))._replace(noise=noise, coarse_noise=coarse)
 
     def padded(self, shape: Sequence[int]) -> "PreprocessedImage":
         """Extended to `shape` with pixels that do not count."""

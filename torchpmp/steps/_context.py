@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..functional._batches import unfold
+from ..functional._batches import for_frames, unfold
 from ._blurred_gradients import BlurredGradients
 from ._data_fidelity import DataFidelity
 
 # What is costly to work out, and the fields that it is worked out from
 _SOURCES = {
     "spectrum": ("blurred",),
-    "data": ("blurred", "kernel", "mask", "noise"),
+    "data": ("blurred", "kernel", "mask", "noise", "frames"),
     "gradient_data": ("blurred", "mask", "clipped", "gradient_weights"),
 }
+_OF_THE_LATENT = "mu", "beta", "lambda_", "tone_curve", "exposure", "latent", "gradients"
 
 
 class Context(NamedTuple):
@@ -38,7 +39,9 @@ class Context(NamedTuple):
         refining: Whether this alternation fits the kernel to a TV image, and not an L0 one.
         temperature: The width of the ramps that stand in for hard thresholds.
         weights: The schedule's other weights for this step, by name.
-        frames: How many neighbours along the batch axis of `blurred` show one latent image.
+        frames: How many neighbours along the batch axis of `blurred` show one latent image. The
+            mask, noise, kernel, clipping and gradient weights are those of each frame, and all
+            else belongs to the latent image.
         margin: Its rows and columns.
         clipped: One where `blurred` is only a lower bound.
         tone_curve: The gamma of the curve through which the light is seen.
@@ -117,6 +120,14 @@ class Context(NamedTuple):
         """Without the margin."""
         height, width = image.shape[-2:]
         return image[..., : height - self.margin[0], : width - self.margin[1]]
+
+    def for_each_frame(self) -> "Context":
+        """For a step that takes each frame as an image of its own."""
+        if self.frames == 1:
+            return self
+        shared = {name: for_frames(getattr(self, name), self.frames) for name in _OF_THE_LATENT}
+        weights = {name: for_frames(value, self.frames) for name, value in self.weights.items()}
+        return self._replace(frames=1, weights=weights, **shared)
 
     def with_cached(self, **values: Any) -> "Context":
         """Keep `data`, `gradient_data` or the `spectrum` of `blurred` for the steps to come."""

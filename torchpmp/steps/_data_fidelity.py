@@ -1,8 +1,9 @@
 """The data term, for one blurred photo or several frames of one scene."""
 
-import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from ..functional._batches import unfold
 from ..functional._fourier import (
     as_factor,
     conjugate,
@@ -27,6 +28,7 @@ class DataFidelity:
         noise: (B, T, 1, 1, 1): its standard deviation.
         spectrum: That of `blurred`, if it is at hand.
 
+    >>> import torch
     >>> one = torch.ones(1, 1, 1, 1, 1)
     >>> DataFidelity(3 * one, one, one, one).energy(torch.ones(1, 1, 1, 1))
     tensor([4.])
@@ -76,5 +78,24 @@ class DataFidelity:
     def _mean(self, frames: Tensor) -> Tensor:
         if frames.shape[1] == 1:
             return frames.squeeze(1)
-        precision = (self.noise.square() + torch.finfo(frames.dtype).eps).reciprocal()
-        return (frames * (precision / precision.sum(1, keepdim=True))).sum(1)
+        return (frames * _frame_weights(self.noise)).sum(1)
+
+
+def _frame_weights(noise: Tensor) -> Tensor:
+    """wₜ, from the (B, T, ...) noise."""
+    return normalize((noise.square() + 1e-8).reciprocal(), 1, 1)
+
+
+def mean_of_frames(planes: Tensor, noise: Tensor, frames: int) -> Tensor:
+    """Each image's weighted mean, from the planes and the noise of its frames, as (B · T, ...)."""
+    if frames == 1:
+        return planes
+    return (unfold(planes, frames) * _frame_weights(unfold(noise, frames))).sum(1)
+
+
+def joint_noise(noise: Tensor, frames: int) -> Tensor:
+    """That of each image's weighted mean, from the (B · T, 1, 1, 1) noise of its frames."""
+    if frames == 1:
+        return noise
+    noise = unfold(noise, frames)
+    return ((_frame_weights(noise) * noise).square().sum(1) + 1e-12).sqrt()
