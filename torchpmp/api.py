@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._checks import KernelSize, as_batch, as_field, as_mask, full_precision, like
 from ._stated import Stated
+from .functional._constants import is_being_captured
 from .functional._fields import blur_by_field
 from .functional._kernels import with_unit_sum
 from .functional._psf import prepared_psf
@@ -18,6 +19,8 @@ from .nn._layer import is_being_compiled
 from .nn._lists import deblur_each
 from .photo.preprocessing import preprocess
 from .photo.scoring.assessment import assess
+
+_captured_layers: set[PMPDeblur] = set()  # a CUDA graph reads their weights at every replay
 
 
 @overload
@@ -180,7 +183,10 @@ def _layer(blurred: Tensor, preset: str, weights: str | Path | None, **options: 
         return _new_layer(preset, weights, options)
     file = None if weights is None else Path(weights).stat()
     version = file and (file.st_ino, file.st_mtime_ns, file.st_size)
-    return _kept_layer(blurred.device, preset, weights, version, **options)
+    layer = _kept_layer(blurred.device, preset, weights, version, **options)
+    if is_being_captured(blurred):
+        _captured_layers.add(layer)
+    return layer
 
 
 @lru_cache(maxsize=8, typed=True)

@@ -1,6 +1,8 @@
 """Parts inside other modules, and results inside other libraries."""
 
+import gc
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -71,6 +73,16 @@ def test_a_stated_range_does_not_build_a_layer_at_each_call(monkeypatch):
     for _ in range(2):
         torchpmp.estimate_kernel(blurred, 7, "fast", value_range=(0, 1.01))
     assert len(built) == 1
+
+
+@pytest.mark.parametrize("captured", [False, True])
+def test_weights_that_a_graph_has_captured_are_never_freed(monkeypatch, captured):
+    monkeypatch.setattr(api, "is_being_captured", lambda _: captured)
+    monkeypatch.setattr(api, "_captured_layers", set())
+    layer = weakref.ref(api._layer(torch.ones(9, 9), "fast", None, kernel_size=3))
+    api._kept_layer.cache_clear()
+    gc.collect()
+    assert (layer() is not None) == captured
 
 
 def test_the_functions_keep_their_layer_until_its_file_changes(tmp_path, monkeypatch):

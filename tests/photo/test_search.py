@@ -1,6 +1,7 @@
 """The call with no options is one search over a whole batch."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpmp
 from tests.scenes import gain, photo, shaken
+from torchpmp.photo.groups import group_size
 
 
 class Operations(TorchDispatchMode):
@@ -50,6 +52,25 @@ def test_a_batch_that_is_split_for_memory_gives_the_same(mixed, device, size):
     torch.testing.assert_close((*apart, vars(apart)), (*whole, vars(whole)))
     assert whole.confidence.any()
     assert size != "auto" or whole.already_sharp.tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize("captured", [False, True])
+@pytest.mark.parametrize("free", [2**29, 3 * 2**30, 20 * 2**30])
+def test_a_group_fits_beside_the_model_on_the_card(monkeypatch, free, captured):
+    total = 24 * 2**30
+    card = {
+        "is_available": True,
+        "is_current_stream_capturing": captured,
+        "get_device_properties": SimpleNamespace(total_memory=total),
+        "mem_get_info": (free // 4, total),
+        "memory_reserved": total - free // 4,
+        "memory_allocated": total - free,
+    }
+    for name, answer in card.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    crops = SimpleNamespace(is_cuda=True, device="cuda", shape=torch.Size((999, 3, 224, 224)))
+    needed = 2870 * 224**2 * group_size(crops, torchpmp.Settings())
+    assert free / 8 < needed < free / 2
 
 
 def test_a_plainly_sharp_photo_leaves_before_any_deconvolution(device):

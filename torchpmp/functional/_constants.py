@@ -24,7 +24,7 @@ def per_shape(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def cached(*arguments: Any) -> Tensor:
         *sizes, like = arguments
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or type(like) is not Tensor
-        if traced or (like.is_cuda and torch.cuda.is_current_stream_capturing()):
+        if traced or is_being_captured(like):
             return function(*arguments)
         stream = torch.cuda.current_stream(like.device) if like.is_cuda else like.device
         key = function, *sizes, like.dtype, stream
@@ -37,6 +37,11 @@ def per_shape(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return result
 
     return cached
+
+
+def is_being_captured(like: Tensor) -> bool:
+    """Whether a CUDA graph is recording the work on this tensor."""
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def _keep(key: Hashable, result: Tensor) -> None:

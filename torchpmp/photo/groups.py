@@ -9,23 +9,34 @@ import torch
 from torch import Tensor
 
 from .._settings import Settings
+from ..functional._constants import is_being_captured
 from ..solvers.preprocessed import PreprocessedImage, picked
 
 Key = TypeVar("Key", bound=Hashable)
 
 _CPU_PIXELS = 2**18  # more would leave the cache
-_OTHER_PIXELS = 2**22
-_BYTES_A_PIXEL = 2000  # about twice what the search needs
+_GPU_PIXELS = 2**22  # enough that launches hardly count
+_BYTES_A_PIXEL = 6000  # twice the most that the search needs
 
 
 def group_size(like: Tensor, settings: Settings) -> int:
     """How many images of this size are solved at once."""
     pixels = settings.group_pixels
     if pixels == "auto" and like.is_cuda and torch.cuda.is_available():
-        pixels = torch.cuda.get_device_properties(like.device).total_memory // _BYTES_A_PIXEL
+        # A power of two, so that the groups, and with them the FFT plans, seldom change.
+        fitting = max(_free_bytes(like) // _BYTES_A_PIXEL, 1)
+        pixels = min(2 ** int(math.log2(fitting)), _GPU_PIXELS)
     elif pixels == "auto":
-        pixels = _CPU_PIXELS if like.is_cpu else _OTHER_PIXELS
+        pixels = _CPU_PIXELS if like.is_cpu else _GPU_PIXELS
     return max(int(pixels) // like.shape[-2:].numel(), 1)
+
+
+def _free_bytes(like: Tensor) -> int:
+    """With those that torch has reserved and does not use."""
+    used = torch.cuda.memory_allocated(like.device)
+    if is_being_captured(like):  # which a call to the driver might spoil
+        return torch.cuda.get_device_properties(like.device).total_memory - used
+    return torch.cuda.mem_get_info(like.device)[0] + torch.cuda.memory_reserved(like.device) - used
 
 
 def slices(like: Tensor, settings: Settings) -> list[slice]:
