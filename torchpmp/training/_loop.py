@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import distributed
+from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, default_collate
 
@@ -137,7 +137,9 @@ def train(
 
     save(start)
     yield (last := progress(start, None, None if start else first))
-    model = DistributedDataParallel(objective) if world > 1 else objective
+    model: nn.Module = objective
+    if world > 1:  # some settings leave a parameter out of the loss
+        model = DistributedDataParallel(objective, find_unused_parameters=True)
     steps: Any = range(start + 1, recipe.steps + 1)
     make = partial(_batch, sets, recipe.batch_size, rank, world)
     batches = DataLoader(steps, None, num_workers=workers, collate_fn=make)

@@ -7,20 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from ..functional._kernels import normalise
 from ..functional._photometry import split_colour
-from ..functional._resampling import zoom
 from ..nn import PMPDeblur
 from ..photo.preprocessing import preprocess
-from ..photo.search.kernels import iterates_of
+from ..photo.search.kernels import search_window
+from ..solvers.estimation import Iterate
 from ..solvers.preprocessed import PreprocessedImage
-from ._losses import image_loss, kernel_loss, wiener_error
+from ._losses import IMAGE_LOSS_FLOOR, image_loss, sequence_loss, wiener_error
 from .simulation.damage import damaged
 from .simulation.photos import Shot
 
 Part = Literal["all", "estimator", "deconvolver", "kernel_network"]
-_KERNEL_LOSS_FLOOR = 0.3
-_IMAGE_LOSS_FLOOR = 2e-5
 _BORDER = 4
 _CHROMA_WEIGHT = 0.35
 _BLOCK = 8
@@ -44,43 +41,36 @@ class Objective(nn.Module):
             layer.estimator.kernel_step.requires_grad_()
 
     def forward(self, shot: Shot) -> Tensor:
-        """Without the fall-back, which would hide the failures that have most to teach."""
-        fall_back, self.layer.fall_back = self.layer.fall_back, None
-        try:
-            return self._losses(shot)[0].mean()
-        finally:
-            self.layer.fall_back = fall_back
+        """The stages alone: the fall-back would hide the failures that have most to teach."""
+        return self._losses(shot).mean()
 
     def validate(self, shot: Shot) -> Tensor:
         """(2, B): each image's loss, and the PSNR in dB that a user of the layer would get."""
-        losses, errors = self._losses(shot)
-        if errors is None:
-            errors = _errors(self.layer(shot.blurred), shot)
-        return torch.stack((losses, -10 * errors.log10()))
+        restored = self.layer(shot.blurred)
+        return torch.stack((self._losses(shot, restored), -10 * _errors(restored, shot).log10()))
 
-    def _losses(self, shot: Shot) -> tuple[Tensor, Tensor | None]:
-        """Each image's loss, and its output's squared error if the loss needed that."""
+    def _losses(self, shot: Shot, restored: Tensor | None = None) -> Tensor:
+        """Each image's loss. `restored` takes the place of the deconvolver's result."""
         known = shot.kernel.flatten(1).any(1)
-        if known.all() and not self.whole_layer:
-            alone = self._deconvolver_losses if self.part == "deconvolver" else self._kernel_losses
-            return alone(shot), None
-        errors = _errors(self.layer(shot.blurred), shot)
-        losses = (errors + _IMAGE_LOSS_FLOOR).log()
-        if known.any() and self.part == "all":
-            losses = losses + self._kernel_losses(shot) * known
-        return losses, errors
+        alone = bool(known.all()) and not self.whole_layer
+        if alone and self.part == "deconvolver":
+            return self._deconvolver_losses(shot)
 
-    def _kernel_losses(self, shot: Shot) -> Tensor:
-        """Of every other alternation's kernel, weighted by its scale; and of the final image."""
-        photo, size, terms, total = self._preprocessed(shot), shot.kernel.shape[-1], [], 0.0
-        estimates = iterates_of(photo, size, self.layer.estimator)
-        for scale, kernel, *_ in estimates[::-2]:
-            truth = normalise(zoom(shot.kernel, scale, kernel.shape[-1]))
-            terms.append(scale * (kernel_loss(kernel, truth) + _KERNEL_LOSS_FLOOR).log())
-            total += scale
-        scale, kernel, *_ = estimates[-1]
-        error = wiener_error(kernel, normalise(zoom(shot.kernel, scale, kernel.shape[-1])))
-        return torch.stack(terms).sum(0) / total + 2 * error.log()
+        photo, size = self._preprocessed(shot), shot.kernel.shape[-1]
+        on_kernels = alone or (self.part == "all" and bool(known.any()))
+        iterates: list[Iterate] | None = [] if on_kernels else None
+        if on_kernels or restored is None:
+            blur = search_window(photo, size, self.layer.estimator, record=iterates)
+        losses = shot.blurred.new_zeros(len(known))
+        if iterates:
+            filtered = wiener_error(blur.kernel, shot.kernel)
+            losses = known * (sequence_loss(iterates, shot.kernel) + 2 * filtered.log())
+        if alone:
+            return losses
+        if restored is None:
+            photo = photo._replace(tone_curve=blur.tone_curve)
+            restored = self.layer.deconvolver(photo.source, blur.kernel, preprocessed=photo)
+        return losses + (_errors(restored, shot) + IMAGE_LOSS_FLOOR).log()
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
         photo = self._preprocessed(shot)
@@ -90,9 +80,9 @@ class Objective(nn.Module):
         wrong = (restored.clamp_max(1) - shot.sharp)[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
         grey, chroma = split_colour(wrong)
         errors = grey.square() + _CHROMA_WEIGHT * chroma.square().sum(1, keepdim=True)
-        whole = (errors.mean((1, 2, 3)) + _IMAGE_LOSS_FLOOR).log()
+        whole = (errors.mean((1, 2, 3)) + IMAGE_LOSS_FLOOR).log()
         # Ripples on skin or sky hardly move the mean, so each block also counts for itself.
-        blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * _IMAGE_LOSS_FLOOR).log()
+        blocks = (avg_pool2d(errors, _BLOCK, ceil_mode=True) + 3 * IMAGE_LOSS_FLOOR).log()
         return whole.lerp(blocks.mean((1, 2, 3)), 0.4)
 
     def _preprocessed(self, shot: Shot) -> PreprocessedImage:
