@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import re
 
@@ -279,3 +280,33 @@ def test_what_a_file_states_leaves_the_layer_as_it_was():
     assert not torch.equal(banded.image, plain.image)
     solver.solve([Photo(pixels, bands=2)])
     assert layer.settings == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "white", "no_data"),
+    [("f4", 0.9, -9999), ("f4", 900, -3.4028235e38), ("i2", 9000, -32768), ("u1", 255, 0)],
+)
+def test_declared_gaps_take_no_part_and_none_is_added(run, tmp_path, kind, white, no_data):
+    blurred, sharp, kernel = shaken(96, 9, name="camera")
+    samples = (white * (blurred[0, 0] - 0.04)).clamp_min(white / 255).numpy().astype(kind)
+    samples[20:30, 60:75] = no_data
+    gaps = samples == samples[20, 60]
+    tifffile.imwrite(tmp_path / "a.tif", samples, extratags=[(42113, "s", 0, str(no_data))])
+    np.save(tmp_path / "k.npy", kernel)
+    line = json.loads(run("deblur a.tif -o b.tif --kernel k.npy --preset fast --json")[1])
+    assert line["mask"] == pytest.approx(1 - gaps.mean(), abs=1e-3)
+    restored = tifffile.imread(tmp_path / "b.tif")
+    assert np.array_equal(restored == samples[20, 60], gaps)
+    image = torch.from_numpy(np.where(gaps, blurred, restored / white + 0.04)).float()
+    assert gain(image, blurred, sharp) > 3
+
+
+@pytest.mark.parametrize("blur", ["--kernel k.npy", "--kernel-size 9"])
+def test_json_shows_what_was_found_of_a_sensors_counts(run, tmp_path, blur):
+    blurred, _, kernel = shaken(96, 9, noise=0.02, name="camera")
+    tifffile.imwrite(tmp_path / "a.tif", (9000 + 1000 * blurred[0, 0]).numpy().astype("u2"))
+    np.save(tmp_path / "k.npy", kernel)
+    line = json.loads(run(f"deblur a.tif -o b.tif {blur} --preset fast --json")[1])
+    assert (line["tone_curve"], line["mask"], line["unit"]) == (1, 1, 65535)
+    assert line["noise"] * 65535 == pytest.approx(20, rel=0.2)
+    assert 65535 * np.ravel(line["value_range"]) == pytest.approx([9000, 9900], rel=0.1)

@@ -31,7 +31,7 @@ from ..io import (
 )
 from . import shared
 from .jobs import Job, check_distinct, path_or_stream, plan_jobs
-from .outcomes import OUTCOMES, json_line, outcome_of
+from .outcomes import OUTCOMES, facts_in_words, json_line, outcome_of
 from .progress import PhotoBar
 from .record import RECORD, record
 from .solving import Result, Solver, kind
@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=True,
         type=Path,
         metavar="PATH",
-        help="a picture of before, after, kernels and a crop (beside the output)",
+        help="a picture of before, after, kernels, mask and a crop (beside the output)",
     )
     add("--json", action="store_true", help="print a line of JSON for each file")
     existing = parser.add_mutually_exclusive_group()
@@ -191,7 +191,9 @@ class _Worker:
             extras[job.kernel] = encode_kernel(result.field, job.kernel)
         if job.report:
             before, after = (to_rgb(each).pixels.nan_to_num() for each in (photo, restored))
-            figure = Photo(report_figure(before, after, result.field))
+            figure = Photo(
+                report_figure(before, after, result.field, result.mask, facts_in_words(result))
+            )
             extras[job.report] = encode_photo(figure, job.report)
         for path, extra in extras.items():
             if self._keeps(path):

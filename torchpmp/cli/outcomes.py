@@ -49,7 +49,24 @@ def json_line(
         "kernel_size": result and int(extent(result.field[None])),
         "field_cells": result and list(result.field.shape[:2]),
         "tone_curve": result and rounded(result.tone_curve),
+        "noise": result and _short(result.noise),
+        "value_range": result and [list(map(_short, end)) for end in result.value_range],
+        "unit": result and _short(result.unit),
+        "mask": result and _short(result.mask.count_nonzero().item() / result.mask.numel()),
         "notes": list(notes),
         "seconds": rounded(seconds),
     }
     return json.dumps(facts)
+
+
+def facts_in_words(result: Result) -> str:
+    """What was stated or found of the data, in the file's own values."""
+    ends = (f"{a * result.unit:.5g} to {b * result.unit:.5g}" for a, b in zip(*result.value_range))
+    return (
+        f"Tone curve {result.tone_curve:.3g}; noise {result.noise * result.unit:.3g}; "
+        f"range {', '.join(dict.fromkeys(ends))}"
+    )
+
+
+def _short(value: float) -> float | None:
+    return float(f"{value:.6g}") if math.isfinite(value) else None

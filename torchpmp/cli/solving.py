@@ -19,16 +19,21 @@ from ..photo.scoring.assessment import with_tone_curve
 from .shared import memory_errors
 
 _MOSAIC = "it is a sensor's colour mosaic; demosaic it first"
+_TENSORS = "image", "field", "mask"
 
 
 class Result(NamedTuple):
     image: Tensor
     field: Tensor  # (rows, columns, h, w)
     tone_curve: float
+    noise: float
+    value_range: list[list[float]]  # each channel's black, and then each one's white
+    mask: Tensor  # (H, W)
     confidence: float = 1
     already_sharp: bool = False
     expected_gain: float = math.nan
     refusal: str | None = None  # why it was not even tried
+    unit: float = 1  # the file's value that the noise and the range have as 1
 
 
 def kind(photo: Photo) -> object:
@@ -64,17 +69,20 @@ class Solver:
         mask = torch.stack(list(map(self._counted, photos))).to(self.device)
 
         if self.field is None:
-            found = layer.deblur(blurred, mask)
-            facts = found.tone_curve, found.confidence, found.already_sharp, found.expected_gain
-            rows = zip(found.image.cpu(), found.field.cpu(), *(each.tolist() for each in facts))
-            results = [Result(*row) for row in rows]
+            deblurred = layer.deblur(blurred, mask)
+            found = {"image": deblurred.image, **vars(deblurred)}
         else:
             field = as_field(self.field.to(self.device), blurred)
             given = preprocess(blurred, layer.settings, Stated.of(blurred, layer.settings, mask))
             given = with_tone_curve(layer.scorer, given, field, layer.settings)
             images = layer.deconvolver(blurred, field, preprocessed=given)
-            curves = given.curve.flatten().tolist()
-            results = [Result(x, self.field[0], curve) for x, curve in zip(images.cpu(), curves)]
+            found = {"image": images, "tone_curve": given.curve.flatten(), **given.facts()}
+            found["field"] = self.field.expand(len(photos), -1, -1, -1, -1)
+        found["mask"] = found["mask"][:, 0]
+        columns = [
+            each.cpu() if name in _TENSORS else each.tolist() for name, each in found.items()
+        ]
+        results = [Result(**dict(zip(found, row))) for row in zip(*columns)]
         results = [
             result._replace(confidence=0, refusal=_MOSAIC) if mosaic else result
             for result, mosaic in zip(results, is_mosaic(blurred).flatten().tolist())
@@ -82,7 +90,8 @@ class Solver:
         return [
             # In a file, NaN marks where there is no data.
             result._replace(
-                image=tone.back(result.image).where(photo.pixels.isfinite(), photo.pixels)
+                image=tone.back(result.image).where(photo.pixels.isfinite(), photo.pixels),
+                unit=photo.unit,
             )
             for result, tone, photo in zip(results, tones, photos)
         ]

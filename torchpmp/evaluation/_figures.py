@@ -18,24 +18,30 @@ _PANEL_PIXELS = 1000
 _CROP, _CROP_STEP = 600, 150
 
 
-def draw_panels(panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2) -> Tensor:
+def draw_panels(
+    panels: dict[str, Tensor], columns: int = 4, inches: float = 3.2, title: str = ""
+) -> Tensor:
     """Titled images in a grid."""
     rows = -(-len(panels) // columns)
     height, width = next(iter(panels.values())).shape[-2:]
     aspect = min(max(height / width, 0.4), 1.5)
     figure = _figure(inches * columns, (inches * aspect + 0.3) * rows)
-    for place, (title, image) in enumerate(panels.items(), 1):
+    if title:
+        figure.suptitle(title, wrap=True)
+    for place, (name, image) in enumerate(panels.items(), 1):
         image = image.reshape(-1, *image.shape[-2:])
         step = -(-max(image.shape[1:]) // _PANEL_PIXELS)
         image = adaptive_avg_pool2d(image, (-(-image.shape[1] // step), -(-image.shape[2] // step)))
-        axes = figure.add_subplot(rows, columns, place, title=title)
+        axes = figure.add_subplot(rows, columns, place, title=name)
         axes.imshow(image.clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0).numpy())
         axes.set_axis_off()
     return _render(figure)
 
 
-def report_figure(blurred: Tensor, restored: Tensor, field: Tensor) -> Tensor:
-    """Before, after, the (rows, columns, h, w) kernels in their places, and a crop at full size."""
+def report_figure(
+    blurred: Tensor, restored: Tensor, field: Tensor, mask: Tensor, title: str
+) -> Tensor:
+    """Before, after, the (rows, columns, h, w) kernels, the mask, and a crop at full size."""
     patch_size = max(sum(blurred.shape[1:]) // 80, 1)
     panels = {
         "Before": blurred,
@@ -43,8 +49,11 @@ def report_figure(blurred: Tensor, restored: Tensor, field: Tensor) -> Tensor:
         f"Kernels of {field.shape[-1]}×{field.shape[-2]}": _field_over(blurred, field),
         "Patch minima before": patch_minima(blurred[None], patch_size),
         "Patch minima after": patch_minima(restored[None], patch_size),
+        f"Mask: {(~mask).count_nonzero():,} pixels left out, in red": torch.cat(
+            (blurred[:1].where(mask, 1), blurred[1:].where(mask, 0))
+        ),
     }
-    overview = draw_panels(panels, columns=3, inches=6)
+    overview = draw_panels(panels, columns=3, inches=6, title=title)
     height, width = (min(side, _CROP) for side in blurred.shape[1:])
     change = (restored - blurred).abs().mean(0, keepdim=True)
     change = avg_pool2d(change, (height, width), _CROP_STEP)[0]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ..functional._photometry import CAMERA_GAMMA, to_light, to_values
 from .photo import Photo
 
 _LINEAR, _PQ, _HLG = 8, 16, 18
+_COUNTS = 2**14 / 65535  # of white: a sensor has at most 14 bits
 _M1, _M2, _C1, _C2, _C3 = 2610 / 16384, 2523 / 32, 107 / 128, 2413 / 128, 2392 / 128
 _A, _B, _C = 0.17883277, 0.28466892, 0.55991073
 
@@ -33,6 +35,10 @@ def toned(photo: Photo) -> Toned:
             return encode((peak * to_light(pixels, CAMERA_GAMMA)).clamp(0, 1))
 
         return Toned(to_values(light / peak, CAMERA_GAMMA), CAMERA_GAMMA, back)
+    untagged = not (kept.cicp or kept.icc_profile or kept.gamma)
+    if untagged and photo.sample_type is np.uint16 and photo.depth == 16:
+        # A picture is scaled to fill its depth. Counts are stored as they came, and are linear.
+        return Toned(photo.pixels, None if (photo.pixels > _COUNTS).any() else 1.0)
     if kept.cicp or kept.has_plain_colour():
         return Toned(photo.pixels, 1.0 if curve == _LINEAR else None)
     return Toned(photo.pixels, min(max(1 / (kept.gamma or 1), 1), 3))

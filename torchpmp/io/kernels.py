@@ -93,7 +93,7 @@ def encode_kernel(kernel: Tensor, path: Path) -> bytes:
 
 
 def _brightness(photo: Photo) -> Tensor:
-    grey = photo.pixels.mean(0)
+    grey = photo.pixels.nan_to_num().mean(0)
     return grey if photo.alpha is None else grey * torch.from_numpy(photo.alpha)
 
 

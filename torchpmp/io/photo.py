@@ -47,6 +47,7 @@ class Photo:
     sample_type: type = np.uint8
     bits: int | None = None  # if fewer than the sample type has
     peak: float = 1.0  # what 1 stands for, if the sample type has no white of its own
+    no_data: float | None = None  # the stored value that `pixels` has as NaN
     format: str = "PNG"
     lossless: bool = False  # in a format that could have been lossy
     orientation: int = 1  # of the file's pixels, as in EXIF
@@ -76,6 +77,8 @@ class Photo:
         kind, lost = samples.dtype.type, list(photo.lost)
         if values.itemsize > 4 and not np.array_equal(np.float32(values), values, equal_nan=True):
             lost.append("precision beyond 24 bits")
+        if photo.no_data is not None:
+            pixels[photo._absent(samples[: len(pixels)])] = np.nan
         white = _white(kind, photo.bits)
         alpha /= white
         if premultiplied and len(alpha):
@@ -106,6 +109,11 @@ class Photo:
         return self.bits or 8 * np.dtype(self.sample_type).itemsize
 
     @property
+    def unit(self) -> float:
+        """The stored value that `pixels` has as 1."""
+        return _white(self.sample_type, self.bits) if self.sample_type in WITH_WHITE else self.peak
+
+    @property
     def mode(self) -> str:
         return {1: "L", 3: "RGB", 4: "CMYK"}[self.colours] + "A" * (self.alpha is not None)
 
@@ -126,7 +134,18 @@ class Photo:
                 lowest = -white - 1 if samples.dtype.kind == "i" else 0
                 values = np.nan_to_num(values.clip(lowest, highest)).round()
             samples[..., index] = values
+        if self.no_data is not None and (sample_type, bits) == (self.sample_type, self.bits):
+            stored = np.moveaxis(samples, -1, 0)[: len(self.pixels)]
+            if samples.dtype.kind != "f":  # a value that was clamped must not become a hole
+                stored[self._absent(stored)] = self.no_data + (1 if self.no_data < white else -1)
+            stored[self.pixels.isnan().numpy()] = self.no_data
         return samples
+
+    def _absent(self, stored: np.ndarray) -> np.ndarray:
+        """Of (C, H, W) samples. In a picture's colours, one channel alone is often 0 or white."""
+        equal = stored == stored.dtype.type(self.no_data)
+        is_picture = stored.dtype.type in WITH_WHITE and not self.bands
+        return equal & equal.all(0) if is_picture else equal
 
     def as_stored(self) -> "Photo":
         """Turned back to lie as in its file."""

@@ -30,6 +30,7 @@ _PHOTOMETRIC = {1: PHOTOMETRIC.MINISBLACK, 3: PHOTOMETRIC.RGB, 4: PHOTOMETRIC.SE
 _BYTE_STREAMS = {1, 5, 8, 32773, 32946, 34925, 50000}  # none, LZW, deflate, PackBits, LZMA, zstd
 _RAW_MARKS = (b"CR\2", b"IIII")  # Canon's and Phase One's, after the header
 _STRIP_BYTES = 2**18
+_GDAL_NO_DATA = 42113
 
 
 def decode(data: bytes) -> Photo:
@@ -166,7 +167,24 @@ def _photo(page: TiffPage, data: bytes, metadata: Metadata) -> Photo:
         premultiplied=alpha == EXTRASAMPLE.ASSOCALPHA,
         bands=len(order) - colours - bool(alpha),
         bits=page.bitspersample if packed else None,
+        no_data=_no_data(page, samples.dtype),
         notes=(damage,) if empty else (),
+    )
+
+
+def _no_data(page: TiffPage, kind: np.dtype) -> float | None:
+    """The value that GDAL's tag declares, if a sample can have it."""
+    try:
+        value = float(page.tags.valueof(_GDAL_NO_DATA, "").replace(",", "."))
+    except (AttributeError, ValueError):
+        return None
+    if kind.kind == "f":
+        with np.errstate(over="ignore"):
+            return value if np.isfinite(kind.type(value)) else None
+    return (
+        int(value)
+        if value.is_integer() and np.iinfo(kind).min <= value <= np.iinfo(kind).max
+        else None
     )
 
 
