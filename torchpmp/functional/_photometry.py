@@ -124,7 +124,11 @@ def _power(base: Tensor, exponent: Tensor | float) -> Tensor:
 
 def noise_at_two_scales(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """The noise, and that at half size, which denoising and JPEG leave."""
-    usable = valid * ((clipped(grey) == 0) & (grey > 0))  # clipping hides the noise
+    black = (grey <= 0).to(grey.dtype)
+    blocks = avg_pool2d(black, _NOISE_BLOCK, ceil_mode=True) > 0.1
+    # Clipping hides the noise. But where zeros lie all over, they are counts of no photon.
+    black = black * (blocks.float().mean((1, 2, 3), keepdim=True) < 0.95)
+    usable = valid * (1 - clipped(grey)) * (1 - black)
     noise = noise_level(grey, usable)
     if min(grey.shape[-2:]) == 1:
         return noise, noise

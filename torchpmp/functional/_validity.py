@@ -1,4 +1,4 @@
-"""Which pixels of a photo show the shaken scene, and what their range is."""
+"""Which pixels of a photo show the shaken scene."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,19 +9,15 @@ from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from ._borders import crop_like
 from ._minima import dilate
-from ._photometry import noise_level
+from ._photometry import quantile
 from ._resampling import enlarge, positions
 
 _IMAGE = (1, 2, 3)
 _SAMPLE, _MOSAIC_BLOCK = 512, 8  # pixels
-_FAINT = 2.5  # times weaker than the strongest channel
-_BEARABLE_NOISE = 0.01
-_DIM, _BRIGHT = 0.3, 1.6  # an ordinary image's brightest value lies between these
-_NEGATIVE = 0.15  # of the span: noise and ringing stay above it
-_LEAST_CONTRAST = 0.5
 _SPIKE = 0.15  # of the span
 _MANY_SPIKES, _IMPULSE = 0.003, 0.06  # of the pixels; of the span
 _BAR_TOLERANCE = 0.012
+_SIDE = 0.2  # the least share of a side along which a fill shows its edge
 _CRISP = 0.25
 _FILL_STEP = 4
 _FLAT, _STEP = 2e-4, 0.1  # the range within flat paint, and the least edge that it can have
@@ -29,7 +25,7 @@ _PAINT, _PAINT_EDGES = 0.05, 0.004  # of all cells: so many show that a photo ha
 
 
 def defects(grey: Tensor, valid: Tensor) -> Tensor:
-    """True at hot and dead pixels: those that no blur could leave so far from their neighbours.
+    """True at hot and dead pixels: those that neither blur nor noise leaves so far from the rest.
 
     Where there are many, some touch or lie on edges, so the median of 3 × 3 pixels decides.
     """
@@ -42,12 +38,13 @@ def defects(grey: Tensor, valid: Tensor) -> Tensor:
     below, high = _around(padded, torch.minimum)
     high = high.amax(_IMAGE, keepdim=True)
     span = high - low
-    margin = (above - below).mul_(2).add_(_SPIKE * span)
+    deviation, step = _median(padded).sub_(grey).abs_(), max(min(grey.shape[-2:]) // 48, 1)
+    noise = 5 * quantile(deviation[..., ::step, ::step], 0.9, valid[..., ::step, ::step])
+    margin = (above - below).mul_(2).add_(noise.maximum(_SPIKE * span))
     spikes = (grey > above.add_(margin)) | (grey < below.sub_(margin))
-    rate = (spikes.to(grey.dtype).mean(_IMAGE, keepdim=True) / _MANY_SPIKES).clamp_max(1)
-    spikes = spikes | (_median(padded).sub_(grey).abs_().mul_(rate) > _IMPULSE * span)
-    # These bounds catch clusters.
-    return (spikes | (grey > high + 2 * span) | (grey < low - 2 * span)) & (span > 0)
+    rate = spikes.to(grey.dtype).mean(_IMAGE, keepdim=True) / _MANY_SPIKES
+    bound = span * (_IMPULSE / rate).clamp(_IMPULSE, 2)
+    return (spikes | (deviation > bound.maximum(noise))) & (span > 0)
 
 
 def is_mosaic(image: Tensor) -> Tensor:
@@ -57,7 +54,8 @@ def is_mosaic(image: Tensor) -> Tensor:
     """
     if image.shape[1] != 1 or min(image.shape[-2:]) < _MOSAIC_BLOCK + 2:
         return image.new_zeros(image.shape[0], 1, 1, 1, dtype=torch.bool)
-    image = _sample(image.detach()).nan_to_num(0, 0, 0)
+    top, left = (max(side - _SAMPLE, 0) // 2 for side in image.shape[-2:])
+    image = image.detach()[..., top : top + _SAMPLE, left : left + _SAMPLE].nan_to_num(0, 0, 0)
     rows, columns = (1 - 2 * (positions(side - 2, image) % 2) for side in image.shape[-2:])
     across, down = image.diff(2, -1)[..., 1:-1, :], image.diff(2, -2)[..., 1:-1]
     waves = torch.cat((across * columns, down * rows[:, None], across * columns * rows[:, None]), 1)
@@ -69,51 +67,20 @@ def is_mosaic(image: Tensor) -> Tensor:
     return (pattern > 0.25 * energy + 1e-3 * level).float().mean(_IMAGE, keepdim=True) > 0.25
 
 
-def channel_gains(image: Tensor, valid: Tensor) -> Tensor:
-    """(B, C, 1, 1): factors that lift faint channels, so that a strong one does not ring in them.
-
-    They are one for an ordinary photo, and for a channel that holds little but noise.
-    """
-    peaks = image.amax((2, 3), keepdim=True).clamp_min(1e-6)
-    planes, usable = (
-        _sample(image).flatten(0, 1)[:, None],
-        _sample(valid).expand(-1, image.shape[1], -1, -1),
-    )
-    noise = noise_level(planes, usable.flatten(0, 1)[:, None].to(image.dtype)).view_as(peaks) + 1e-6
-    shortfall = peaks.amax(1, keepdim=True) / peaks
-    by_strength = (shortfall / _FAINT).square().minimum(shortfall)
-    by_noise = noise.amax(1, keepdim=True).clamp_min(_BEARABLE_NOISE) / noise
-    return by_strength.minimum(by_noise).clamp_min(1)
-
-
-def _sample(image: Tensor) -> Tensor:
-    """The central part, which is enough for a statistic of the sensor."""
-    top, left = (max(side - _SAMPLE, 0) // 2 for side in image.shape[-2:])
-    return image[..., top : top + _SAMPLE, left : left + _SAMPLE]
-
-
-def value_range(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's black, and the span from there to its white: 0 and 1 for an ordinary image."""
-    low = image.where(valid, torch.inf).amin(_IMAGE, keepdim=True).nan_to_num(posinf=0)
-    high = image.where(valid, -torch.inf).amax(_IMAGE, keepdim=True).nan_to_num(neginf=0)
-    signed = low < -_NEGATIVE * (high - low)
-    ordinary = (high == low) | (~signed & (high > _DIM) & (high < _BRIGHT))
-    # Data on a pedestal has its black close below its values.
-    black = torch.where(signed, low, (high - (high - low) / _LEAST_CONTRAST).relu())
-    black = black.where(~signed | (low < -1.05) | (low > -0.5) | (high > 1.05), -1)
-    return black.where(~ordinary, 0), (high - black).where(~ordinary, 1)
-
-
 def flat_borders(grey: Tensor) -> Tensor:
-    """True on bars and margins: bands of one colour along a side, which end abruptly."""
-    return _bars(grey) | _bars(grey.mT).mT
+    """True on bars, margins and empty corners: one colour from a side on, which ends abruptly."""
+    return _margins(grey) | _margins(grey.mT).mT
 
 
 def overlays(grey: Tensor, valid: Tensor, span: Tensor) -> Tensor:
     """True on graphics that were laid over a photo or around it, and so are crisp."""
     if min(grey.shape[-2:]) < 16 * _FILL_STEP:
         return torch.zeros_like(valid)
-    return _as_pixels(_panels(grey, valid, span) | _caption(grey, valid), grey)
+    across = grey.diff(1, -1)
+    corners = pad(across.diff(1, -1).diff(2, -2).abs_(), (1,) * 4)
+    # Single photons are crisp too. The ratio of these energies is 18 for any white noise.
+    drawn = corners.square().mean(_IMAGE, True) < 12 * across.square().mean(_IMAGE, True)
+    return _as_pixels((_panels(grey, valid, span) | _caption(grey, corners, valid)) & drawn, grey)
 
 
 def _panels(grey: Tensor, valid: Tensor, span: Tensor) -> Tensor:
@@ -138,21 +105,24 @@ def _panels(grey: Tensor, valid: Tensor, span: Tensor) -> Tensor:
     return around & (edges > _PAINT_EDGES) & (paint > _PAINT)
 
 
-def _caption(grey: Tensor, valid: Tensor) -> Tensor:
+def _caption(grey: Tensor, corners: Tensor, valid: Tensor) -> Tensor:
     """In cells: corners far crisper than any elsewhere, as in a date stamp.
 
-    They must lie in one strip near the top or the bottom, which light trails seldom do.
+    They must lie in one strip near the top and one near the bottom, which light trails seldom do.
     """
     height = grey.shape[-2]
-    corners = pad(grey.diff(2, -1).diff(2, -2).abs_(), (1,) * 4)
     crisp = valid & (corners > (8 * corners.mean(_IMAGE, keepdim=True)).clamp_min(_CRISP))
     cells = avg_pool2d(crisp.to(grey.dtype), _FILL_STEP, ceil_mode=True)
     rows, places = cells.sum(-1, keepdim=True), positions(cells.shape[-2], grey)[:, None]
-    total = rows.sum(-2, keepdim=True)
-    middle = (rows * places).sum(-2, keepdim=True) / total.clamp_min(1e-6)
+    upper = places * _FILL_STEP < height / 2
+    halves = torch.cat((rows * upper, rows * ~upper), 1)
+    totals = halves.sum(-2, keepdim=True)
+    middle = (halves * places).sum(-2, keepdim=True) / totals.clamp_min(1e-6)
     strip = (places - middle).abs() < 0.08 * height / _FILL_STEP
-    found = (total > 1) & ((rows * strip).sum(-2, keepdim=True) > 0.95 * total)
-    found = found & ((middle * _FILL_STEP / height - 0.5).abs() > 0.25)
+    strip = strip & (totals > 1) & ((middle * _FILL_STEP / height - 0.5).abs() > 0.25)
+    strip = strip.any(1, keepdim=True)
+    found = (rows * strip).sum(-2, keepdim=True) > 0.95 * rows.sum(-2, keepdim=True)
+    found = found & (grey.mean(_IMAGE, keepdim=True) > 0.03)  # or else they are lamps
     return dilate(cells * strip * found, 1) > 0
 
 
@@ -218,18 +188,39 @@ def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     return c.clamp(a.minimum(b), a.maximum(b))
 
 
-def _bars(grey: Tensor) -> Tensor:
-    """(B, 1, H, 1): true on the rows of a bar at the top or the bottom."""
-    height = grey.shape[-2]
-    sample = grey[..., :: max(grey.shape[-1] // 128, 1)]
-    sample = torch.cat((sample, sample.flip(-2)), 1)
-    distance = (sample - sample[..., :1, :].mean(-1, keepdim=True)).abs().mean(-1, keepdim=True)
-    places = positions(height, grey)[:, None]
-    end = places.where(distance > _BAR_TOLERANCE, height).amin(-2, keepdim=True).long()
+def _margins(grey: Tensor) -> Tensor:
+    """True on the fill above and below the scene: a bar of one colour, or paint of any shape."""
+    height, places = grey.shape[-2], positions(grey.shape[-2], grey)[:, None]
+    sides = torch.cat((grey, grey.flip(-2)), 1)
+    # A mean over the columns sees through noise. A small object is no end of a bar.
+    sample = sides[..., :: max(grey.shape[-1] // 128, 1)]
+    distance = (sample - sample[..., :1, :].mean(-1, keepdim=True)).abs()
+    end, abrupt, _ = _runs(distance.mean(-1, keepdim=True), _BAR_TOLERANCE)
+    beyond = distance.gather(-2, (end + 1).clamp_max(height - 1).expand_as(distance[..., :1, :]))
+    bar = abrupt & (_share(beyond > _BAR_TOLERANCE) > _SIDE)
+
+    # Paint has no noise, so there each column can go its own way.
+    distance = (sides - sides[..., :1, :]).abs_()
+    ends, abrupt, level = _runs(distance, _STEP / 3)
+    paint = (distance.gather(-2, ends // 2) < _FLAT) & (ends > 1) & (sides[..., :1, :] < 0.98)
+    edges = _share(paint & abrupt & level)
+    wedge = (edges > _SIDE) & (edges > _share(paint & (ends < height)) / 2)
+    top, bottom = (places < end.where(bar, (ends + 1) * (paint & wedge))).split(1, 1)
+    return top | bottom.flip(-2)
+
+
+def _runs(distance: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+    """In each column: the first row past `tolerance`; whether it is a step; and to a level."""
+    height = distance.shape[-2]
+    places = positions(height, distance)[:, None]
+    end = places.where(distance > tolerance, height).amin(-2, keepdim=True).long()
     before, first, second, inside = (
         distance.gather(-2, (end + step).clamp(0, height - 1)) for step in (-2, 0, 1, 4)
     )
     abrupt = (second > 0.7 * inside) & (before < 0.2 * second) & (end > 1) & (end < height - 4)
     mixed = first < 0.7 * second  # a resized picture's edge falls within a row
-    top, bottom = (abrupt & (places < end + mixed)).split(1, 1)
-    return top | bottom.flip(-2)
+    return end + mixed, abrupt, inside > 0.7 * second
+
+
+def _share(columns: Tensor) -> Tensor:
+    return columns.float().mean(-1, keepdim=True)

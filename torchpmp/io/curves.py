@@ -1,6 +1,7 @@
 """The tone curve that a file states, and its values as the solver can take them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,9 @@ def toned(photo: Photo) -> Toned:
             return encode((peak * to_light(pixels, CAMERA_GAMMA)).clamp(0, 1))
 
         return Toned(to_values(light / peak, CAMERA_GAMMA), CAMERA_GAMMA, back)
+    if photo.peak != 1:  # the layer finds its own range, and in the file's values
+        plain = toned(replace(photo, peak=1))
+        return Toned(photo.pixels * photo.peak, plain.gamma, lambda pixels: pixels / photo.peak)
     untagged = not (kept.cicp or kept.icc_profile or kept.gamma)
     if untagged and photo.sample_type is np.uint16 and photo.depth == 16:
         # A picture is scaled to fill its depth. Counts are stored as they came, and are linear.

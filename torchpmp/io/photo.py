@@ -110,8 +110,8 @@ class Photo:
 
     @property
     def unit(self) -> float:
-        """The stored value that `pixels` has as 1."""
-        return _white(self.sample_type, self.bits) if self.sample_type in WITH_WHITE else self.peak
+        """The stored value that the layer sees as 1."""
+        return _white(self.sample_type, self.bits) if self.sample_type in WITH_WHITE else 1
 
     @property
     def mode(self) -> str:

@@ -64,10 +64,10 @@ def finished(
     context = torch.cat((local, torch.cat(levels, 1).expand_as(local)), 1)
     grey, chroma = finish(torch.cat(inputs, 1), context).split((1, 2), 1)
     if restored.shape[1] == 1:
-        return restored + grey
+        return (restored + grey).relu()
     # It may move the colour that is there, and adds none to grey.
     colour = (shown[:, 1:].abs() + blurred[:, 1:].abs()).sum(1, keepdim=True)
-    return restored + merge_colour(grey, chroma.clamp(-colour, colour))
+    return (restored + merge_colour(grey, chroma.clamp(-colour, colour))).relu()
 
 
 def _luma_and_chroma(image: Tensor) -> Tensor:

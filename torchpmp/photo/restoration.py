@@ -30,6 +30,7 @@ from ..solvers.schedule import Schedule, Weights, resized
 from ..solvers.unrolling import Runner, recomputing
 from ..steps._data_fidelity import mean_of_frames
 from .colour import finished, with_colour
+from .light import with_all_light, without_highlights
 from .reduction import chroma_reduction, working_reduction
 from .tiles import in_tiles
 
@@ -140,6 +141,8 @@ class PhotoSolver(DeconvolutionSolver):
         """The image; or every step's along the channels, and then the maps of their energies."""
         settings, first = self.settings, tile.first_frames(frames)
         run = recomputing(self, settings.checkpoint, tile.image, kernel, features)
+        clips = settings.deconvolution != "tv"
+        tile = tile._replace(image=without_highlights(tile.image)) if clips else tile
         given = tile, kernel, self.steps(first.noise, features), every_step, frames
         if settings.deconvolution == "admm":
             images, maps = self._by_admm(*given, reduction, run)
@@ -152,6 +155,8 @@ class PhotoSolver(DeconvolutionSolver):
             weights = self.schedule(kernel)["ringing_weight"][0], settings.ringing_weight
             last = run(remove_ringing, images[-1], first.image, kernel[::frames], *weights)
             images = [*images[:-1], last]
+        if clips:
+            images = [run(with_all_light, each, first, kernel[::frames]) for each in images]
         return torch.cat((*images, *maps), 1) if every_step else images[0]
 
     def _by_admm(

@@ -176,9 +176,7 @@ class BlindSolver(nn.Module):
         latent = shaped(self.pixel_prior(latent, context), latent, "pixel_prior")
         if not self.settings.clip_latent:
             return latent
-        # Under a tone curve, white may hide a brighter lamp.
-        white = context.exposure.where(context.tone_curve == 1, torch.inf)
-        return latent.clamp(torch.zeros_like(white), white)
+        return latent.clamp(torch.zeros_like(context.white), context.white)
 
     def _sparse_gradients(self, latent: Tensor, context: Context) -> Tensor:
         gradients = differences(latent)

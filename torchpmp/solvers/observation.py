@@ -16,11 +16,21 @@ from .preprocessed import PreprocessedImage
 from .pyramid import Level
 
 _BRIGHT = 0.8
+_CLIPPED = 0.999  # in all channels
 _COARSE_NOISE = 0.7
 _GLARE = 0.12  # the share of clipped pixels nearby at which an edge counts half
 _SHADOW_WEIGHT = 0.7  # power of the slope: the eye sees more in shadows, and they hold less noise
 _BORDER = 0.3  # of the kernel's size: part of the blur of an edge so near lies outside the photo
-_BATCHED = "blurred", "mask", "noise", "clipped", "tone_curve", "exposure", "gradient_weights"
+_BATCHED = (
+    "blurred",
+    "mask",
+    "noise",
+    "clipped",
+    "tone_curve",
+    "exposure",
+    "white",
+    "gradient_weights",
+)
 
 
 def observe(
@@ -54,6 +64,9 @@ def observe(
     if settings.balance_edges:
         weights = weights * _evened(image, valid, size)
 
+    # Under a tone curve white may hide a brighter lamp, and so it may wherever the light clips.
+    bounded = (curve == 1) & (photo.white.amax((1, 2, 3), keepdim=True) < _CLIPPED)
+
     blurred = extend_for_kernel(image, (size, size))
     shape = blurred.shape[-2:]
     context = Context(
@@ -68,6 +81,7 @@ def observe(
         clipped=pad_to(white, shape),
         tone_curve=curve[::frames],
         exposure=exposure[::frames],
+        white=exposure.where(bounded, torch.inf)[::frames],
         patch_size=max(int(settings.patch_fraction * sum(photo.grey.shape[-2:]) / 2), 1),
         soft=level.soft,
         gradient_weights=weights,

@@ -36,6 +36,7 @@ class PreprocessedImage(NamedTuple):
     noise_features: Tensor  # (B, 3, 1, 1): the two noises and JPEG's blocks, as the file had them
     tone_curve: Tensor | None = None  # its gamma, once it is known
     channel_noise: Tensor | None = None  # (B, C, 1, 1) or one for all, if the noise was stated
+    steepest_curve: Tensor | None = None  # (B, 1, 1, 1): one where the values can only be linear
     source: Any = None  # the batch that all this was worked out from
 
     @property
@@ -101,7 +102,16 @@ class PreprocessedImage(NamedTuple):
 
     def with_each_curve(self) -> "PreprocessedImage":
         """The batch under each tone curve that it may have."""
-        return self if self.tone_curve is not None else self.under_curves(*CURVES)
+        if self.tone_curve is not None:
+            return self
+        return self.under_curves(*CURVES)._replace(tone_curve=fold(self.curves()))
+
+    def curves(self) -> Tensor:
+        """(curves, B, 1, 1, 1): those that each photo may have."""
+        if self.tone_curve is not None:
+            return self.tone_curve[None]
+        curves = torch.stack([torch.full_like(self.noise, curve) for curve in CURVES])
+        return curves if self.steepest_curve is None else curves.minimum(self.steepest_curve)
 
     def reduced(self, factor: int) -> "PreprocessedImage":
         """As if the sensor's pixels were `factor` times as wide."""

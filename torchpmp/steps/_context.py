@@ -14,7 +14,7 @@ _SOURCES = {
     "data": ("blurred", "kernel", "mask", "noise", "frames"),
     "gradient_data": ("blurred", "mask", "clipped", "gradient_weights"),
 }
-_OF_THE_LATENT = "mu", "beta", "lambda_", "tone_curve", "exposure", "latent", "gradients"
+_OF_THE_LATENT = "mu", "beta", "lambda_", "tone_curve", "exposure", "white", "latent", "gradients"
 
 
 class Context(NamedTuple):
@@ -46,6 +46,7 @@ class Context(NamedTuple):
         clipped: One where `blurred` is only a lower bound.
         tone_curve: The gamma of the curve through which the light is seen.
         exposure: The factor by which the light has been multiplied.
+        white: In the estimator, the most that the latent image can be. It may be infinite.
         patch_size: r, the side of a patch.
         soft: Whether the patch minima get the soft threshold.
         gradient_weights: A further weight for each gradient in the kernel step.
@@ -77,6 +78,7 @@ class Context(NamedTuple):
     clipped: Tensor | None = None
     tone_curve: Tensor | None = None
     exposure: Any = 1.0
+    white: Any = None
     patch_size: int = 1
     soft: bool = False
     gradient_weights: Tensor | None = None

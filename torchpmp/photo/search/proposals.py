@@ -1,11 +1,10 @@
 """First kernels. A run that fails does so early, and seldom in the same way from another start."""
 
-import torch
 from torch import Tensor
 
 from ..._settings import Settings
 from ...functional._resampling import gaussian_kernel
-from ...solvers.preprocessed import CURVES, PreprocessedImage
+from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ..scoring.trial import SMALLEST_SIDE
 from ..spectrum import parametric_kernel
@@ -52,6 +51,4 @@ def proposed(views: Views, kernel: Tensor, scale: float, curve: Tensor | None) -
 
 def tone_curves(photo: PreprocessedImage) -> Tensor:
     """(curves, B, 1, 1, 1): those that each photo may have."""
-    if photo.tone_curve is not None:
-        return photo.tone_curve[None]
-    return torch.stack([torch.full_like(photo.noise, curve) for curve in CURVES])
+    return photo.curves()
