@@ -52,11 +52,13 @@ def test_a_pedestal_that_fits_between_0_and_1_does_not_hide_the_shake(device):
 
 def test_a_highlight_is_gathered_and_spares_the_rest(device):
     sharp, kernel = photo(96, "coffee") ** 2.2, shake_kernels(1, 11, seed=1)
-    sharp[..., 30:33, 60:63] = torch.tensor([300.0, 200, 100]).view(3, 1, 1)
-    blurred, near = with_noise(convolved(sharp, kernel), 0.003), torch.zeros_like(sharp).bool()
+    plain, near = with_noise(convolved(sharp, kernel), 0.003), torch.zeros_like(sharp).bool()
     near[..., 20:43, 50:73] = True
+    usual = decibels(torchpmp.deconvolve(plain, kernel), plain, sharp, ~near)
+    sharp[..., 30:33, 60:63] = torch.tensor([300.0, 200, 100]).view(3, 1, 1)
+    blurred = with_noise(convolved(sharp, kernel), 0.003)
     image = torchpmp.deconvolve(blurred.to(device), kernel).cpu()
-    assert decibels(image, blurred, sharp, ~near) > 6
+    assert decibels(image, blurred, sharp, ~near) > 0.9 * usual > 2
     assert decibels(image, blurred, sharp, near) > 10
     torch.testing.assert_close(image.sum((2, 3)), blurred.sum((2, 3)), rtol=0.01, atol=0)
 

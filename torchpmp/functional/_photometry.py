@@ -10,6 +10,7 @@ _TOE = 0.03  # keeps a tone curve's slope finite at black
 _SHOULDER = 0.05
 _CLIP_LEVEL = 0.98
 _NOISE_BLOCK = 8
+COUNTING_NOISE = 0.04  # of white
 
 
 def luma(image: Tensor) -> Tensor:
@@ -81,15 +82,26 @@ def noise_level(grey: Tensor, usable: Tensor | None = None) -> Tensor:
     Second differences along both axes remove nearly all of a blurred picture and scale white
     noise by 6 (Immerkær, 1996). The median over small blocks is not swayed by edges.
     """
+    levels, counted = _noise_in_blocks(grey, usable)
+    return quantile(levels, 0.5, counted)
+
+
+def _noise_in_blocks(grey: Tensor, usable: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each block's level, and whether it counts."""
     if min(grey.shape[-2:]) < 3:
-        return grey.new_zeros(grey.shape[0], 1, 1, 1)
+        return (torch.zeros_like(grey[..., :1, :1]),) * 2
     residual = grey.diff(2, -1).diff(2, -2)
     block = min(_NOISE_BLOCK, *residual.shape[-2:])
     energies = avg_pool2d(residual.square(), block)
     counted = torch.ones_like(energies)
     if usable is not None:
         counted = avg_pool2d(usable[..., 1:-1, 1:-1], block) > 0.9
-    return (quantile(energies, 0.5, counted) + 1e-12).sqrt() / 6
+    return (energies + 1e-12).sqrt() / 6, counted
+
+
+def counting(noise: Tensor) -> Tensor:
+    """From 0 for a camera's noise to 1 for that of a few photons."""
+    return (4 * noise / COUNTING_NOISE - 3).clamp(0, 1)
 
 
 def blockiness(grey: Tensor) -> Tensor:
@@ -129,7 +141,10 @@ def noise_at_two_scales(grey: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     # Clipping hides the noise. But where zeros lie all over, they are counts of no photon.
     black = black * (blocks.float().mean((1, 2, 3), keepdim=True) < 0.95)
     usable = valid * (1 - clipped(grey)) * (1 - black)
-    noise = noise_level(grey, usable)
+    levels, counted = _noise_in_blocks(grey, usable)
+    noise = quantile(levels, 0.5, counted)
+    # The noise of few photons grows with the light, and that of the bright parts is what shows.
+    noise = noise.lerp(quantile(levels, 0.9, counted), counting(noise))
     if min(grey.shape[-2:]) == 1:
         return noise, noise
     return noise, 2 * noise_level(avg_pool2d(grey, 2), avg_pool2d(usable, 2))

@@ -43,7 +43,7 @@ def defects(grey: Tensor, valid: Tensor) -> Tensor:
     margin = (above - below).mul_(2).add_(noise.maximum(_SPIKE * span))
     spikes = (grey > above.add_(margin)) | (grey < below.sub_(margin))
     rate = spikes.to(grey.dtype).mean(_IMAGE, keepdim=True) / _MANY_SPIKES
-    bound = span * (_IMPULSE / rate).clamp(_IMPULSE, 2)
+    bound = span * (_IMPULSE / rate).clamp(_IMPULSE, 2.0)
     return (spikes | (deviation > bound.maximum(noise))) & (span > 0)
 
 

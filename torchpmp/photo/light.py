@@ -11,10 +11,10 @@ from ..functional._fourier import (
     kernel_to_spectrum,
     power,
 )
-from ..functional._photometry import luma
+from ..functional._photometry import counting, luma
 from ..functional._resampling import enlarge, reduce
 from ..solvers.preprocessed import PreprocessedImage
-from .ranges import BRIGHTEST, COUNTING_NOISE
+from .ranges import BRIGHTEST
 
 _WIENER = 3e-4  # a highlight is far above the noise
 _TINY = 1e-3  # of white: well above the rounding of an FFT
@@ -32,8 +32,7 @@ def with_all_light(restored: Tensor, photo: PreprocessedImage, kernel: Tensor) -
     surplus = (photo.image - BRIGHTEST).relu()
     highlights = _gathered(missing.relu().minimum(luma(surplus)), surplus, kernel)
     # The solver trusts a pixel less the worse it fits, and the errors of few photons are skewed.
-    counting = (2 * photo.noise / COUNTING_NOISE - 1).clamp(0, 1) * (photo.curve == 1)
-    lost = counting * reduce(missing * (1 - photo.white), _BLOCK)
+    lost = counting(photo.noise) * (photo.curve == 1) * reduce(missing * (1 - photo.white), _BLOCK)
     lost = enlarge(lost, _BLOCK, restored.shape[-2:]).maximum(-restored.relu())
     return restored + highlights + lost
 

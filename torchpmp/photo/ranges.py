@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..functional._batches import fold
 from ..functional._kernels import PLANE
-from ..functional._photometry import noise_level
+from ..functional._photometry import COUNTING_NOISE, noise_level
 
 _DIM, BRIGHTEST = 0.3, 1.6  # a picture's brightest value lies between these
 _NEGATIVE = 0.15  # of the contrast: noise and ringing stay above it
@@ -22,7 +22,6 @@ _HIGHLIGHT = 3.0  # times the rest of the scene
 _SCENE = 20.0  # times the noise
 _FAINT = 2.5  # times weaker than the strongest channel
 _BEARABLE_NOISE = 0.01
-COUNTING_NOISE = 0.04  # of the span: so much is that of a few photons
 _SAMPLE, _GRID = 512, 64  # pixels a side, for the noise and for the quantiles
 
 
@@ -51,9 +50,10 @@ def found_range(image: Tensor, valid: Tensor, linear: bool) -> tuple[Tensor, Ten
     clips = ((at_top >= _FEWEST_CLIPPED) & (high > low)).any(1, keepdim=True)
     headroom = torch.full_like(low, _HEADROOM).masked_fill(clips, 1)
     # A few highlights must not set the weights for the rest, unless they are all that there is.
-    towering = ~clips & (contrast > _HIGHLIGHT * (brighter - low)).all(1, keepdim=True)
+    rest = (brighter - low).minimum(_HIGHLIGHT * (bright - low))
+    towering = ~clips & (contrast > _HIGHLIGHT * rest).all(1, keepdim=True)
     lit = (bright - low > _SCENE * noise + 1e-4 * contrast).any(1, keepdim=True)
-    top = high.where(~(towering & lit), low + _HIGHLIGHT / 2 * (brighter - low))
+    top = high.where(~(towering & lit), low + _HIGHLIGHT / 2 * rest)
 
     # A sharp image reaches below the blurred one, unless much of that lies on its floor.
     own_black = 2 * low - dark

@@ -40,7 +40,6 @@ class Assessment(NamedTuple):
     block: int  # in the photo's pixels
     mismatch: Tensor | float = 0.0  # in each block: the squared distance from that to the result
 
-    @torch.no_grad()
     def compared_with(self, restored: Tensor | None, photo: PreprocessedImage) -> "Assessment":
         """With the `mismatch` of a result. None stands for one that the scorer cannot judge."""
         if restored is None:
@@ -48,8 +47,8 @@ class Assessment(NamedTuple):
         if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
             return self
         factor = self.block // BLOCK
-        after = (reduce(restored, factor) - photo.black) / photo.span
-        change = luma(after.clamp(0, 1) - reduce(photo.image, factor).clamp(0, 1))
+        after = (reduce(restored.detach(), factor) - photo.black.detach()) / photo.span.detach()
+        change = luma(after.clamp(0, 1) - reduce(photo.image.detach(), factor).clamp(0, 1))
         errors = (change - self.trial_change).square() * reduce(photo.valid, factor).floor()
         return self._replace(mismatch=in_blocks(errors))
 
