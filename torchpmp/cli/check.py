@@ -18,10 +18,10 @@ from torch import Tensor, nn
 from ..api import blur, deblur
 from ..evaluation import align, psnr
 from ..nn import PMPDeblur
-from ..presets import PRESETS
 from ..training import shake_kernels
 from . import shared
 
+_PRESETS = "default", "fast"  # the hard thresholds of "paper" amplify even float64's rounding
 _TEST_SECONDS, _MOST_WORKERS = 300, 4
 _TIMED_SECONDS = 1.0
 _NOISE = 0.01
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--tests", type=Path, default=Path("tests"), metavar="PATH", help="the project's (tests)")
     add("--no-tests", action="store_true", help="only compare and time")
-    add("--presets", nargs="+", choices=PRESETS, default=["default", "fast"], help="(default fast)")
+    add("--presets", nargs="+", choices=_PRESETS, default=_PRESETS, help="(both)")
     add("--batches", nargs="+", type=shared.positive, default=[1, 8, 64], help="(1 8 64)")
     add("--side", type=int, choices=(48, 96, 224, 448), default=224, help="of the crops (224)")
     shared.add_device_argument(parser)

@@ -39,6 +39,12 @@ def per_shape(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return cached
 
 
+@per_shape
+def constant(value: float, like: Tensor) -> Tensor:
+    """For the fused operations, which take no Python number."""
+    return like.new_full((), value)
+
+
 def is_being_captured(like: Tensor) -> bool:
     """Whether a CUDA graph is recording the work on this tensor."""
     return like.is_cuda and torch.cuda.is_current_stream_capturing()

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ._differences import inner_differences
@@ -15,11 +14,11 @@ _SMALLEST_THRESHOLD = 1e-10
 def first_edge_threshold(image: Tensor, count: float, temperature: float = 0) -> Tensor:
     """The largest t that keeps `count` gradients in each of four 45° orientation bins."""
     gradients = inner_differences(image if temperature else image.detach())
-    horizontal, vertical = gradients.detach().flatten(-2).unbind(-2)
+    horizontal, vertical = gradients.detach().unbind(-3)
     falling, steep = horizontal * vertical < 0, vertical.abs() >= horizontal.abs()
-    bins = 2 * falling + (steep != falling)
-    orientations = torch.arange(4, device=image.device)[:, None]
-    strengths = squared_magnitude(gradients).flatten(2) * (bins == orientations)
+    bins = steep.long().add_(falling, alpha=2).flatten(2)
+    squares = squared_magnitude(gradients).flatten(2)
+    strengths = squares.new_zeros(squares.shape[0], 4, squares.shape[2]).scatter_(1, bins, squares)
     weakest_kept = strengths.topk(min(max(round(count), 1), strengths.shape[-1])).values[..., -1]
     return weakest_kept.amin(1).clamp_min(_SMALLEST_THRESHOLD).view(-1, 1, 1, 1, 1)
 

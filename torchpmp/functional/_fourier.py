@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._constants import per_shape
+from ._constants import constant, per_shape
 from ._linear import linear_map
 
 
@@ -50,11 +50,20 @@ def kernel_to_spectrum(kernel: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def spectrum_to_kernel(spectrum: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
-    """The `size` taps around the origin. Only the rows that are wanted are transformed twice."""
+    """The `size` taps around the origin."""
+    return near_origin(spectrum, shape, size).roll((size[0] // 2, size[1] // 2), (-2, -1))
+
+
+def near_origin(spectrum: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
+    """The `size` pixels around the origin, which stays in the corner, so that they wrap.
+
+    Only the rows that are wanted are transformed twice.
+    """
     if spectrum.numel() == 0:
         return from_spectrum(spectrum, size)
-    rows = _around_origin(_as_reals(torch.fft.ifft(_as_complex(spectrum), dim=-2)), size[0], -2)
-    return _around_origin(from_row_spectra(rows, shape[1]), size[1], -1)
+    columns = torch.view_as_real(torch.fft.ifft(_as_complex(spectrum), dim=-2))
+    rows = _both_ends(columns, size[0], -3).flatten(-2)
+    return _both_ends(from_row_spectra(rows, shape[1]), size[1], -1)
 
 
 def to_spectrum(image: Tensor, shape: Sequence[int] | None = None) -> Tensor:
@@ -124,7 +133,7 @@ def power(spectrum: Tensor) -> Tensor:
 
 def relative_power(response: Tensor) -> Tensor:
     """A power spectrum over its mean, and never near zero."""
-    return response / (response.mean((-2, -1), keepdim=True) + 1e-12) + 0.02
+    return constant(0.02, response).addcdiv(response, response.mean((-2, -1), keepdim=True) + 1e-12)
 
 
 def real_part(spectrum: Tensor) -> Tensor:
@@ -193,9 +202,10 @@ def _joined(real: Tensor, imaginary: Tensor) -> Tensor:
     return _as_reals(torch.complex(real, imaginary))  # several times quicker
 
 
-def _around_origin(periodic: Tensor, count: int, axis: int) -> Tensor:
-    """`count` values along `axis`, with the first of a period at `count // 2`."""
+def _both_ends(periodic: Tensor, count: int, axis: int) -> Tensor:
+    """`count` values along `axis`: those from the origin on, and then the half before it."""
     period, before = periodic.shape[axis], count // 2
-    whole = [periodic] * (before // period + (count - before) // period)
-    head = periodic.narrow(axis, period - before % period, before % period)
-    return torch.cat((head, *whole, periodic.narrow(axis, 0, (count - before) % period)), axis)
+    onward = periodic.narrow(axis, 0, (count - before) % period)
+    last = periodic.narrow(axis, period - before % period, before % period)
+    parts = *[periodic] * ((count - before) // period), onward, last
+    return torch.cat((*parts, *[periodic] * (before // period)), axis)

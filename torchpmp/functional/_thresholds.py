@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._constants import constant
+
 # Width of the surrogate sigmoid, in natural logarithms of the magnitude.
 _SURROGATE_WIDTH = 0.5
 
@@ -59,10 +61,11 @@ def threshold_gate(magnitude: Tensor, threshold: Tensor | float, temperature: fl
     """
     if temperature:
         steepness = 1 / math.tanh(temperature * math.log(10) / 2)
-        shortfall = threshold / (magnitude + threshold)  # a sigmoid of their log ratio
-        if torch.compiler.is_compiling():  # which takes no variable `alpha`
-            return ((1 + steepness) / 2 - steepness * shortfall).clamp(0, 1)
-        return torch.rsub(shortfall, (1 + steepness) / 2, alpha=steepness).clamp(0, 1)
+        # The magnitude's share in this total is a sigmoid of their log ratio.
+        total, lowest = magnitude + threshold, (1 - steepness) / 2
+        if torch.compiler.is_compiling():  # which takes no variable `value`
+            return (lowest + steepness * magnitude / total).clamp(0, 1)
+        return constant(lowest, total).addcdiv(magnitude, total, value=steepness).clamp(0, 1)
     if wants_gradient(threshold):
         return _Step.apply(magnitude.detach(), threshold)
     return magnitude >= threshold

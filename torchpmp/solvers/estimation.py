@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._settings import Settings
 from ..functional import differences
 from ..functional._batches import for_frames
+from ..functional._constants import constant
 from ..functional._edges import first_edge_threshold, lowered_threshold
 from ..functional._kernels import centre, rescaled, thinned
 from ..functional._thresholds import squared_magnitude
@@ -176,7 +177,7 @@ class BlindSolver(nn.Module):
         latent = shaped(self.pixel_prior(latent, context), latent, "pixel_prior")
         if not self.settings.clip_latent:
             return latent
-        return latent.clamp(torch.zeros_like(context.white), context.white)
+        return latent.clamp(constant(0, latent), context.white)
 
     def _sparse_gradients(self, latent: Tensor, context: Context) -> Tensor:
         gradients = differences(latent)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain, count
 from typing import Any
 
@@ -68,12 +69,12 @@ def recomputing(solver: nn.Module, enabled: bool, *inputs: Tensor) -> Runner:
     return run
 
 
-def comparing(solver: nn.Module) -> torch.set_grad_enabled:
+def comparing(solver: nn.Module) -> AbstractContextManager[None]:
     """For runs that only choose among candidates, and whose results are then detached.
 
     In training mode they still build a graph, so that what a hook sees carries its gradient.
     """
-    return torch.set_grad_enabled(solver.training and torch.is_grad_enabled())
+    return nullcontext() if solver.training else torch.no_grad()
 
 
 class _Holder(nn.Module):

@@ -8,9 +8,9 @@ from ..functional._borders import interior, local_mean
 from ..functional._differences import at_differences, inner_differences
 from ..functional._fourier import (
     as_spectrum,
+    near_origin,
     power,
     relative_power,
-    spectrum_to_kernel,
     to_spectrum,
 )
 from ..functional._kernel_step import lag_grid, smoothed_power
@@ -50,13 +50,13 @@ class BlurredGradients(NamedTuple):
         weights = at_differences(usable) * (1 if weights is None else weights)
         gradients = inner_differences(image)
         spectrum = to_spectrum(gradients * weights, shape)
-        lags = spectrum_to_kernel(as_spectrum(power(spectrum).sum(2)), shape, (2 * size - 1,) * 2)
+        lags = near_origin(as_spectrum(power(spectrum).sum(2)), shape, lag_grid(size))
         energy = masked_mean(squared_magnitude(gradients), at_differences(mask))
         return cls(
             gradients=gradients,
             contrast=(energy[:, 0] + 1e-6).sqrt(),
             spectrum=spectrum,
-            power=relative_power(smoothed_power(lags, lag_grid(size))),
+            power=relative_power(smoothed_power(lags, size)),
             usable=at_differences(usable if clipped is None else usable * (1 - dilate(clipped, 1))),
             edge_weights=weights * interior(gradients, border),
             # The latent image echoes the last kernel's faults in every pixel, so more pixels do not

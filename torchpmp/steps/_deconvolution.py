@@ -59,7 +59,8 @@ def edge_visibility(context: Context) -> Any:
     """The tone curve's slope at each edge, so that a lamp may rise above white at little cost."""
     if context.tone_curve is None:
         return 1.0
-    nearby = context.latent.add(context.gradients.sum(2), alpha=1 / 3) / context.exposure
+    across, down = context.gradients.unbind(2)
+    nearby = context.latent.add(across + down, alpha=1 / 3).div_(context.exposure)
     return per_direction(tone_slope(nearby, context.tone_curve) / context.exposure)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from ..functional._borders import crop_like, interior
+from ..functional._constants import constant, per_shape
 from ..functional._differences import differences_power
 from ..functional._fourier import (
     as_factor,
@@ -55,7 +56,8 @@ class KernelStep(nn.Module):
     def _fit(self, edges: Tensor, context: Context) -> tuple[Tensor, KernelEquations]:
         data, shape = context.gradient_data, context.blurred.shape[-2:]
         edges, size = edges * data.edge_weights, context.kernel.shape[-1]
-        penalty = context.gamma + _smoothing(context, data, (context.noise / _NOISE).square())
+        smoothing = _smoothing(context, data, context.noise * context.noise)
+        penalty = torch.addcmul(context.gamma, smoothing, _roughness(context), value=_NOISE**-2)
         equations = KernelEquations.of(
             to_spectrum(edges, shape), data.spectrum, shape, size, penalty
         )
@@ -75,20 +77,26 @@ class KernelStep(nn.Module):
         target = to_spectrum(residual, shape).addcmul(scale, predicted_spectrum)
 
         noisiness = 1 + (context.noise / (2 * _NOISE)).square()
-        penalty = _smoothing(context, data, noisiness).addcmul(data.area, context.gamma)
+        smoothing = _smoothing(context, data, noisiness)
+        penalty = torch.addcmul(data.area * context.gamma, smoothing, _roughness(context))
         equations = KernelEquations.of(spectrum, target, shape, size, penalty)
         start, sparsity = scale[:, 0] * context.kernel, context.weights["kernel_sparsity"]
         return sparse_kernel_step(equations, start, sparsity, self.refining_steps), equations
 
 
 def _smoothing(context: Context, data: BlurredGradients, noisiness: Tensor) -> Tensor:
-    """The penalty on the kernel's gradient, for each frequency of its lag grid."""
-    roughness = differences_power(*lag_grid(context.kernel.shape[-1]), context.kernel)
-    return context.weights["kernel_smoothing"] * data.area * noisiness * roughness
+    """The weight of the kernel's gradient."""
+    return context.weights["kernel_smoothing"] * data.area * noisiness
+
+
+def _roughness(context: Context) -> Tensor:
+    """The gradient's power at each frequency of the kernel's lag grid."""
+    return differences_power(*lag_grid(context.kernel.shape[-1]), context.kernel)
 
 
 def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> KernelFeatures:
-    previous, size, grid = context.kernel, fitted.shape[-1], equations.grid
+    previous, grid = context.kernel, equations.grid
+    batch, size = fitted.shape[0], fitted.shape[-1]
     spectrum = to_spectrum(previous, grid)
     # The photo's spectrum dips where the true kernel's does, whatever the latent image shows.
     passed = relative_power(power(spectrum))
@@ -98,7 +106,7 @@ def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> K
     explained, dips = filtered[..., :size, :size].split((1, 2), 1)
 
     energy = equations.edge_energy() + 1e-6
-    scale = dot(previous, equations.target) / (dot(previous, explained) + 1e-8)
+    scale = dot(previous, equations.target) / dot(previous, explained, constant(1e-8, previous))
     unexplained = equations.target.addcmul(scale, explained, value=-1) / energy
     shapes = torch.cat((fitted, previous, explained), 1)
     peaks = shapes.abs().amax(PLANE, keepdim=True) + 1e-8
@@ -109,14 +117,13 @@ def _features(fitted: Tensor, equations: KernelEquations, context: Context) -> K
         edge_spread=explained,
         spectral_dips=dips / peak,
         edge_energy=energy.log().div(4).tanh().expand_as(fitted),
-        flags=_flags(context.refining, context.level == 0, fitted).expand(-1, -1, size, size),
+        flags=_flags(context.refining, context.level == 0, fitted).expand(batch, -1, size, size),
     )
 
 
+@per_shape
 def _flags(refining: bool, finest: bool, like: Tensor) -> Tensor:
-    return torch.cat(
-        [torch.full_like(like[..., :1, :1], flag) for flag in (refining, finest, 1)], 1
-    )
+    return torch.cat([like.new_full((1, 1, 1), flag) for flag in (refining, finest, 1)])
 
 
 def _total(gradients: Tensor) -> Tensor:

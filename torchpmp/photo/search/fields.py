@@ -51,6 +51,9 @@ class Path(NamedTuple):
     def at(self, places: Tensor) -> Tensor:
         return kernels_on_path(self.poses, places, self.window)
 
+    def pick(self, members: Members) -> "Path":
+        return self._replace(poses=picked(self.poses, members))
+
 
 def fields_for(
     photo: PreprocessedImage,
@@ -110,11 +113,7 @@ def search_fields(
             lead = (varying - uniform.minimum(central)).where(varying > 0, 0)
             taps = extent(rough, _FAINT), roll_spread(path.poses, path.window)
             rows = torch.stack((lead, *(path.reduction * each for each in taps)), 1).tolist()
-        for plan, chosen in groups([_plan(group, *row) for row in rows], photo, solver.settings):
-            if not plan:
-                continue
-            own = path._replace(poses=picked(path.poses, chosen))
-            field = _field(group.pick(chosen), own, *plan, solver)
+        for chosen, field in _fields(group, path, [_plan(group, *row) for row in rows], solver):
             with torch.no_grad():
                 (gain,) = _gains(
                     small.pick(chosen), [reduce_field(field, path.reduction)], solver.scorer
@@ -130,7 +129,7 @@ def find_field(photo: PreprocessedImage, kernel: Tensor, cells: int, solver: Bli
     size = kernel.shape[-1]
     factor = estimating_reduction(photo, size, solver.settings)
     path = _rough_path(photo, kernel, factor, -(-size // factor) | 1, solver)
-    return _field(photo, path, size, cells, solver)
+    return _field(photo, _finished_path(photo, path, size, solver), size, cells)
 
 
 def rough_field(
@@ -160,17 +159,29 @@ def _rough_path(
     return _fitted(winners, places, factor * reduction)
 
 
-def _field(
-    photo: PreprocessedImage, path: Path, size: int, cells: int, solver: BlindSolver
-) -> Tensor:
+def _fields(
+    photo: PreprocessedImage, rough: Path, plans: Sequence[tuple[int, int]], solver: BlindSolver
+) -> Iterator[tuple[list[int], Tensor]]:
+    """The images of each plan, and their fields. Those with one window share their search."""
+    for size, members in groups([size for size, _ in plans], photo, solver.settings):
+        if size:
+            path = _finished_path(photo.pick(members), rough.pick(members), size, solver)
+            for cells, own in groups([plans[n][1] for n in members], photo, solver.settings):
+                yield [members[n] for n in own], _field(photo, path.pick(own), size, cells)
+
+
+def _finished_path(photo: PreprocessedImage, path: Path, size: int, solver: BlindSolver) -> Path:
     factor = estimating_reduction(photo, size, solver.settings)
     window = -(-size // factor) | 1
     views, places = _windows(photo.reduced(factor), factor, window)
     shared = fold(path.at(places))[:, None]
     candidates = proposed(views, shared, factor / path.reduction, views.photo.tone_curve)
     candidates = advance(views.photo, candidates, solver.plan(window, photo.grey)[-2:], solver)
-    path = _fitted(scored(views.photo, candidates, solver.scorer), places, factor)
-    return enlarge_field(_on_cells(photo, path, cells), factor, size)
+    return _fitted(scored(views.photo, candidates, solver.scorer), places, factor)
+
+
+def _field(photo: PreprocessedImage, path: Path, size: int, cells: int) -> Tensor:
+    return enlarge_field(_on_cells(photo, path, cells), path.reduction, size)
 
 
 def _fitted(winners: Candidates, places: Tensor, reduction: int) -> Path:
@@ -187,12 +198,10 @@ def _gains(photo: PreprocessedImage, fields: Sequence[Tensor], scorer: Scorer) -
     ).gain()
 
 
-def _plan(
-    photo: PreprocessedImage, lead: float, span: float, roll: float
-) -> tuple[int, int] | None:
-    """The window and the cells of a field that leads."""
+def _plan(photo: PreprocessedImage, lead: float, span: float, roll: float) -> tuple[int, int]:
+    """The window and the cells of a field, or zeros unless it leads."""
     if not lead > _NEEDED_LEAD:
-        return None
+        return 0, 0
     shape = photo.grey.shape[-2:]
     size = window_for(span, photo)
     across = 2 * roll * max(shape) / math.hypot(*shape)
