@@ -50,7 +50,7 @@ class Assessment(NamedTuple):
         after = (reduce(restored.detach(), factor) - photo.black.detach()) / photo.span.detach()
         change = luma(after.clamp(0, 1) - reduce(photo.image.detach(), factor).clamp(0, 1))
         errors = (change - self.trial_change).square() * reduce(photo.valid, factor).floor()
-        return self._replace(mismatch=in_blocks(errors))
+        return self._replace(mismatch=in_blocks(errors).detach())
 
     def strengths(self, bias: Tensor) -> Tensor:
         """For each block, the share of the change to keep.

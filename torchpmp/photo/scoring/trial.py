@@ -57,7 +57,6 @@ class Trial(NamedTuple):
         return valid / valid.sum(PLANE, keepdim=True)
 
 
-@torch.no_grad()
 def trial_deconvolution(
     solver: DeconvolutionSolver, photo: PreprocessedImage, field: Tensor, finer: bool = False
 ) -> Trial:
