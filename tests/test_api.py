@@ -21,9 +21,9 @@ def test_a_synthetic_blur_is_recovered(device, preset, name):
 
 def test_a_batch_equals_its_images(device, preset):
     blurred = shaken_batch(3, 64, 7, device=device)[0][..., :61].double()
-    together = torchpmp.deblur(blurred, 7, preset, fall_back=False)
+    together = torchpmp.deblur(blurred, 7, preset)
     for index, image in enumerate(blurred):
-        alone = torchpmp.deblur(image, 7, preset, fall_back=False)
+        alone = torchpmp.deblur(image, 7, preset)
         torch.testing.assert_close(alone.image, together.image[index])
         torch.testing.assert_close(alone.kernel[0], together.kernel[index])
 
@@ -34,10 +34,10 @@ def test_a_batch_equals_its_images(device, preset):
 @pytest.mark.parametrize("size", [5, "auto"])
 def test_shapes_come_back(device, preset, shape, size):
     blurred = torch.rand(shape, device=device)
-    image, kernel = torchpmp.deblur(blurred, size, preset, fall_back=False)
+    image, kernel = torchpmp.deblur(blurred, size, preset)
     assert image.shape == shape
     assert image.isfinite().all()
-    assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset, fall_back=False))
+    assert torch.equal(kernel, torchpmp.estimate_kernel(blurred, size, preset))
     assert torchpmp.deconvolve(blurred, kernel, preset).shape == shape
 
 
@@ -51,30 +51,32 @@ def test_empty_batch(device, preset, size):
 
 
 @pytest.mark.parametrize("size", [7, "auto"])
-def test_flat_images_stay_flat(device, preset, size):
+@pytest.mark.parametrize(
+    ("preset", "fall_back"), [("paper", False), ("default", False), ("fast", False), ("fast", True)]
+)
+def test_flat_images_stay_flat(device, preset, size, fall_back):
     flat = torch.tensor([0.0, 0.05, 0.5, 1.0], device=device).view(4, 1, 1, 1).repeat(1, 3, 40, 41)
-    image, kernel = torchpmp.deblur(flat.requires_grad_(), size, preset, fall_back=False)
+    image, kernel = torchpmp.deblur(flat.requires_grad_(), size, preset, fall_back=fall_back)
     torch.testing.assert_close(image, flat, atol=1e-3, rtol=0)
     assert kernel.sum((1, 2, 3)).tolist() == pytest.approx([1] * 4)
     assert torch.autograd.grad(image.sum(), flat)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("size", [7, "auto"])
-@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
-def test_a_nan_stays_in_its_image(device, preset, size, poison):
-    blurred = shaken_batch(2, 48, 7, device=device)[0].double()
-    clean = torchpmp.deblur(blurred, size, preset, fall_back=False).image
-    blurred[0, 0, 5, 5] = poison
-    torch.testing.assert_close(
-        torchpmp.deblur(blurred, size, preset, fall_back=False).image[1], clean[1]
-    )
+def test_a_nan_stays_in_its_image(device, preset, size):
+    blurred = shaken_batch(3, 48, 7, device=device)[0].double()
+    clean = torchpmp.deblur(blurred, size, preset)
+    blurred[0, 0, 5, 5], blurred[1, 0, 5, 5] = torch.nan, torch.inf
+    found = torchpmp.deblur(blurred, size, preset)
+    torch.testing.assert_close(found.image[2], clean.image[2])
+    assert found.image.isfinite().all()
 
 
-@pytest.mark.parametrize("scale", [1e-4, 0.9, 255])
-def test_a_kernel_is_scaled_to_a_sum_of_one(device, preset, scale):
-    blurred, _, kernel = (x.double() for x in shaken_batch(1, 48, 7, device=device))
+def test_a_kernel_is_scaled_to_a_sum_of_one(device, preset):
+    blurred, _, kernel = (x.double() for x in shaken_batch(3, 48, 7, device=device))
+    scale = kernel.new_tensor([1e-4, 0.9, 255]).view(3, 1, 1, 1)
     field = kernel[:, None].repeat(1, 1, 2, 1, 1)
-    uneven = field * field.new_tensor([1, scale]).view(2, 1, 1)
+    uneven = torch.stack((kernel, scale * kernel), 2)
     for found, expected in ((scale * kernel, kernel), (uneven, field)):
         torch.testing.assert_close(
             *(torchpmp.deconvolve(blurred, each, preset) for each in (found, expected))

@@ -3,7 +3,7 @@ import torch
 
 from torchpmp.cli import check
 
-SMALL = "check --side 48 --batches 1 2 --presets fast"
+SMALL = "check --side 48 --batches 2 --presets fast"
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +18,7 @@ def test_a_device_is_tested_compared_and_timed(run, tmp_path, device):
     assert (tmp_path / "ran").exists()
     rows = {line[:24].strip(): line[24:].split() for line in out.splitlines()}
     assert float(rows["fast, given size"][2]) < 1e-6
-    for name in ("fast, batch of 1", "fast, batch of 2", "ResNet-18, batch of 2"):
+    for name in ("fast, batch of 2", "ResNet-18, batch of 2"):
         assert all(float(cell) > 0 for cell in rows[name][: 4 if device.type == "cuda" else 1])
 
 

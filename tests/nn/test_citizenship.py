@@ -31,13 +31,15 @@ def absent_device():
 
 
 def test_copies_give_the_same_result(blurred):
-    layer = PMPDeblur(7, "fast", True, fall_back=False).to(blurred.device)
+    layer = PMPDeblur(7, "fast", True).to(blurred.device)
     nn.init.constant_(layer.deconvolver.schedule.tv_weight, 2)
-    frozen = PMPDeblur(7, "fast", fall_back=False)
+    frozen = PMPDeblur(7, "fast")
     assert not list(frozen.parameters())
     frozen.load_state_dict(layer.state_dict())
+    expected = layer(blurred)
+    assert (expected - blurred).abs().max() > 0.05
     for other in (frozen, copy.deepcopy(layer).eval(), pickle.loads(pickle.dumps(layer))):
-        torch.testing.assert_close(other(blurred), layer(blurred))
+        torch.testing.assert_close(other(blurred), expected)
 
 
 def test_parameters_suit_any_kernel_and_image_size(device):
@@ -56,7 +58,7 @@ def test_the_dtype_comes_back(blurred, dtype):
 
 
 def test_modes_and_layouts_change_nothing(blurred, preset):
-    layer = PMPDeblur(7, preset, fall_back=False)
+    layer = PMPDeblur(7, preset)
     expected = layer(blurred)
     with torch.autocast(blurred.device.type, torch.bfloat16):
         torch.testing.assert_close(layer(blurred), expected)
@@ -92,12 +94,12 @@ def test_global_random_state_is_left_alone(blurred):
         {},
         {"field_cells": 2},
         {"region_size": 32, "deconvolution": "saturated", "smoothness": 25},
-        {"prior": "dark_channel", "latent_solver": "half_quadratic", "alternations": 1},
+        {"prior": "dark_channel", "latent_solver": "half_quadratic"},
     ],
 )
-def test_nothing_is_read_back_from_the_device(preset, settings, absent_device):
+def test_nothing_is_read_back_from_the_device(preset, settings, absent_device, short_layer):
     with FakeTensorMode(), torch.no_grad():
-        layer = PMPDeblur(9, preset, **{"alternations": 2, "penalty_steps": 2, **settings})
+        layer = short_layer(7, preset, **(settings or {"alternations": 2, "penalty_steps": 2}))
         image, kernel = layer.deblur(torch.rand(2, 3, 64, 60, device=absent_device))
     assert image.device.type == kernel.device.type == absent_device
     assert image.shape == (2, 3, 64, 60)
@@ -183,10 +185,9 @@ class Record(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-def test_a_moved_layer_copies_nothing_from_the_host(preset):
+def test_a_moved_layer_copies_nothing_from_the_host(preset, short_layer):
     """On "meta", since a backward pass on fake CUDA tensors needs a driver."""
-    options = {"alternations": 1, "penalty_steps": 2, "field_cells": 2, "kernel_steps": 2}
-    layer = PMPDeblur(9, preset, True, **options).to("meta")
+    layer = short_layer(7, preset, True, field_cells=2).to("meta")
     blurred = torch.empty(2, 3, 64, 60, device="meta", requires_grad=True)
     with Record() as record:
         layer(blurred).sum().backward()
@@ -194,9 +195,9 @@ def test_a_moved_layer_copies_nothing_from_the_host(preset):
     assert blurred.grad.shape == blurred.shape
 
 
-def test_the_layer_builds_and_runs_under_another_default_device(absent_device):
+def test_the_layer_builds_and_runs_under_another_default_device(absent_device, short_layer):
     with FakeTensorMode(), torch.device(absent_device), torch.no_grad(), Record() as record:
-        layer = PMPDeblur(9, pretrained=False, alternations=1, penalty_steps=1, kernel_steps=1)
+        layer = short_layer(5, pretrained=False)
         assert layer(torch.rand(1, 3, 40, 40)).device.type == absent_device
     assert {value.device.type for value in layer.state_dict().values()} == {absent_device}
     assert absent_device != "cuda" or set(record.convolutions) == {

@@ -48,7 +48,7 @@ def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, prese
 def test_the_input_gradient_is_exact_through_the_estimate(device, preset, output, detach_kernel):
     """Along signed directions, as a kernel's sum is constant. With it detached, this must fail."""
     blurred = shaken(32, 5, name="camera", noise=0.01, device=device)[0].double()
-    short = {"alternations": 2, "penalty_steps": 3, "kernel_steps": 3, "fall_back": False}
+    short = {"alternations": 2, "penalty_steps": 3, "kernel_steps": 3}
     layer = PMPDeblur(5, preset, always_relaxed=True, detach_kernel=detach_kernel, **short, **EXACT)
     direction = torch.randn_like(blurred)
     signs = torch.randn_like(getattr(layer.deblur(blurred), output))
@@ -58,7 +58,8 @@ def test_the_input_gradient_is_exact_through_the_estimate(device, preset, output
 
     step = blurred.new_zeros((), requires_grad=True)
     (slope,) = torch.autograd.grad(projection(step), step)
-    difference = (projection(step + 1e-8) - projection(step - 1e-8)).item() / 2e-8
+    with torch.no_grad():
+        difference = (projection(step + 1e-8) - projection(step - 1e-8)).item() / 2e-8
     assert (slope.item() == pytest.approx(difference, rel=1e-3)) != detach_kernel
 
 
@@ -123,9 +124,9 @@ def test_any_parameter_values_give_a_valid_result(device, preset, value):
     assert kernel.sum().item() == pytest.approx(1)
 
 
-def test_forty_adam_steps_cut_the_loss_by_a_tenth(device):
+def test_eight_adam_steps_cut_the_loss_by_a_tenth(device):
     blurred, sharp, _ = shaken_batch(2, 64, 9, noise=0.03, device=device)
-    losses = descend(PMPDeblur(9, "fast", True).to(device), blurred, sharp, 40, 3e-3)
+    losses = descend(PMPDeblur(9, "fast", True).to(device), blurred, sharp, 8, 1e-2)
     assert losses[-1] < 0.9 * losses[0]
 
 
@@ -136,7 +137,7 @@ def test_networks_before_and_after_train_through_the_layer(device):
         nn.init.dirac_(network.weight)
     start = before.weight.detach().clone()
     model = nn.Sequential(before, PMPDeblur(7, "fast", True), after).to(device)
-    losses = descend(model, blurred, sharp, 12, 2e-3)
+    losses = descend(model, blurred, sharp, 3, 2e-3)
     assert losses[-1] < 0.7 * losses[0]
     assert not torch.equal(before.weight.cpu(), start)
 

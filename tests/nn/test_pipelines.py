@@ -130,23 +130,21 @@ def test_a_learned_schedule_reads_in_the_papers_terms():
 
 def test_assigned_settings_take_effect_and_keep_what_was_learned():
     blurred = shaken(48, 7)[0]
-    layer = PMPDeblur(7, "fast", True, fall_back=False)
+    layer = PMPDeblur(7, "fast", True)
     before, first = (
         layer.settings,
         nn.init.normal_(layer.deconvolver.gradient_prior.network.first.weight),
     )
     changes = {"smoothness": 5, "alternations": 2, "network_steps": 0, "ringing_weight": 1e-3}
     layer.settings = replace(before, **changes)
-    torch.testing.assert_close(
-        layer(blurred), PMPDeblur(7, "fast", fall_back=False, **changes)(blurred)
-    )
+    torch.testing.assert_close(layer(blurred), PMPDeblur(7, "fast", **changes)(blurred))
     layer.settings = before
     assert layer.deconvolver.gradient_prior.network.first.weight is first
 
 
 def test_parts_with_their_own_settings_come_back_from_a_file(tmp_path):
     blurred = shaken(48, 7)[0]
-    layer = PMPDeblur(7, deconvolver=Deconvolver("fast", smoothness=10), fall_back=False)
+    layer = PMPDeblur(7, deconvolver=Deconvolver("fast", smoothness=10))
     layer.estimator.settings = replace(layer.estimator.settings, alternations=np.int64(2))
     save_weights(layer, tmp_path / "w")
     image, kernel = layer.deblur(blurred)
@@ -161,7 +159,7 @@ def test_parts_with_their_own_settings_come_back_from_a_file(tmp_path):
 
 
 def test_an_own_prior_may_be_in_half_precision():
-    layer = PMPDeblur(7, "fast", prior=nn.Conv2d(1, 1, 1), fall_back=False).bfloat16()
+    layer = PMPDeblur(7, "fast", prior=nn.Conv2d(1, 1, 1)).bfloat16()
     assert layer(shaken(48, 7)[0].bfloat16()).isfinite().all()
 
 

@@ -88,11 +88,11 @@ def test_weights_that_a_graph_has_captured_are_never_freed(monkeypatch, captured
 def test_the_functions_keep_their_layer_until_its_file_changes(tmp_path, monkeypatch):
     blurred, built, new_layer = shaken(48, 7)[0], [], api._new_layer
     monkeypatch.setattr(api, "_new_layer", lambda *given: built.append(1) or new_layer(*given))
-    torchpmp.save_weights(PMPDeblur(7, "fast", fall_back=False), path := tmp_path / "w")
+    torchpmp.save_weights(PMPDeblur(7, "fast"), path := tmp_path / "w")
     with torch.inference_mode():
         first = torchpmp.deblur(blurred, 7, weights=path).image
     again = torchpmp.deblur(blurred.requires_grad_(), 7, weights=path).image
     again.sum().backward()
     assert len(built) == 1
-    torchpmp.save_weights(PMPDeblur(7, "fast", fall_back=False, smoothness=9), path)
+    torchpmp.save_weights(PMPDeblur(7, "fast", smoothness=9), path)
     assert not torch.allclose(torchpmp.deblur(blurred, 7, weights=path).image, first, atol=1e-2)

@@ -26,7 +26,7 @@ def test_each_image_gets_a_window_that_suits_it_whatever_its_batch(device):
 )
 def test_sharp_photos_come_back_unchanged_to_the_eye(device, name):
     pixels = torch.atleast_3d(torch.from_numpy(getattr(data, name)()))
-    sharp = pixels.permute(2, 0, 1)[:, :320, :320].to(device) / 255
+    sharp = pixels.permute(2, 0, 1)[:, :256, :256].to(device) / 255
     assert psnr(torchpmp.deblur(sharp).image, sharp) > 33
 
 

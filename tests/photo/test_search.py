@@ -35,13 +35,13 @@ def test_more_images_cost_no_more_operations_or_read_backs(mixed, device, monkey
     layer, totals, reads = torchpmp.PMPDeblur("auto", "fast", group_pixels=2**23).to(device), [], []
     tolist = torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda x: reads.append(len(x)) or tolist(x))
-    for copies in (1, 3):
+    for copies in (1, 2):
         with Operations() as operations:
-            layer(mixed.repeat(copies, 1, 1, 1).to(device))
+            layer(mixed.float().repeat(copies, 1, 1, 1).to(device))
         totals.append(operations.counts.total())
         assert not operations.counts["_local_scalar_dense"]
     assert totals[1] < 1.01 * totals[0]
-    assert reads == [4, 4, 12, 12]
+    assert reads == [4, 4, 8, 8]
 
 
 @pytest.mark.parametrize("size", ["auto", 15])

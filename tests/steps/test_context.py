@@ -66,6 +66,7 @@ def test_an_unchanged_context_works_nothing_out_again(calls):
 def test_the_data_term_matches_dense_matrices(device, frames):
     blurred, mask = torch.rand(2, 1, frames, 1, 6, 7, dtype=torch.float64)
     kernel, noise = (torch.rand(1, frames, 1, n, n, dtype=torch.float64) for n in (3, 1))
+    noise = noise + 0.5  # far above the floor that keeps a weight finite
     latent, pull = torch.rand(2, 1, 1, 6, 7, dtype=torch.float64)
     data = DataFidelity(*(part.to(device) for part in (blurred, kernel, mask, noise)))
 

@@ -16,7 +16,7 @@ from torchpmp.training import kernel_loss
 ESTIMATOR = ("pixel_prior", "gradient_prior", "image_step", "edges", "kernel_step", "kernel_prior")
 STEPS = [f"estimator.{name}" for name in ESTIMATOR]
 STEPS += [f"deconvolver.{name}" for name in ("data_term", "gradient_prior", "pixel_prior")]
-SHORT = {"alternations": 2, "penalty_steps": 3, "fall_back": False}
+SHORT = {"alternations": 2, "penalty_steps": 3}
 
 
 class Wrapper(nn.Module):
@@ -40,14 +40,14 @@ def blurred(device):
     return shaken(48, 7, device=device)[0]
 
 
-@pytest.mark.parametrize("name", STEPS)
-def test_a_wrapper_changes_nothing_and_gets_a_gradient(blurred, preset, name):
+def test_wrappers_change_nothing_and_get_gradients(blurred, preset):
     layer = PMPDeblur(7, preset, **SHORT).eval()
-    expected, wrapper = layer(blurred), wrap(layer, name)
+    expected, wrappers = layer(blurred), {name: wrap(layer, name) for name in STEPS}
     image = layer.to(blurred.device)(blurred)
     torch.testing.assert_close(image, expected, atol=1e-6, rtol=0)
     image.square().sum().backward()
-    assert 0 < wrapper.bend.grad.abs() < torch.inf
+    for name, wrapper in wrappers.items():
+        assert 0 < wrapper.bend.grad.abs() < torch.inf, name
 
 
 def test_the_context_says_where_a_step_is(blurred):
@@ -85,7 +85,7 @@ def test_assigned_settings_keep_own_parts_and_the_mode(blurred):
 @pytest.mark.parametrize("change", ["wrapper", "network", "argument", "base value"])
 def test_a_changed_layer_is_stored_whole_or_asked_for(blurred, tmp_path, change):
     def build():
-        layer = PMPDeblur(7, "fast", fall_back=False)
+        layer = PMPDeblur(7, "fast")
         if change == "wrapper":
             nn.init.uniform_(wrap(layer, "deconvolver.data_term").bend, 0, 0.1)
         elif change == "network":
@@ -101,8 +101,9 @@ def test_a_changed_layer_is_stored_whole_or_asked_for(blurred, tmp_path, change)
     with pytest.raises(ValueError, match="into="):
         load_weights(tmp_path / "w")
     copies = copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))
+    expected = layer(blurred)
     for other in (load_weights(tmp_path / "w", into=build()), *copies):
-        assert torch.equal(other(blurred), layer(blurred))
+        assert torch.equal(other(blurred), expected)
 
 
 def test_a_state_dict_fixes_the_output(blurred):
@@ -132,7 +133,7 @@ def test_one_gain_moves_one_step():
 @pytest.mark.parametrize("size", [17, "auto"])
 def test_an_initial_kernel_is_where_the_estimate_starts(device, preset, size):
     blurred, sharp, true = shaken_batch(2, 128, 17, device=device)
-    options = {"alternations": 1, "refinements": 0, "fall_back": False}
+    options = {"alternations": 1, "refinements": 0}
     right, wrong = (
         torchpmp.deblur(blurred, size, preset, initial_kernel=start, **options)
         for start in (true, true.flip(0))
