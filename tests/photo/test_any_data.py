@@ -149,3 +149,16 @@ def test_two_captions_do_not_make_a_shaken_frame_pass_for_sharp(device):
     blurred, sharp, _ = shaken(160, 13)
     image = torchpmp.deblur(captioned(blurred, (80, 4), (20, 140)).to(device), 13, "fast").image
     assert gain(*(x[..., 30:130, :].cpu() for x in (image, blurred, sharp))) > 3
+
+
+def test_noise_that_neighbours_share_is_not_amplified(device):
+    blurred, sharp, kernel = shaken(128, 13, noise=0, name="camera")
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128, 128)), 1)
+    grainy = blurred + torch.from_numpy(0.02 * grain / grain.std()).float()
+    found, *others = (
+        decibels(
+            torchpmp.deconvolve(grainy.to(device), kernel, tone_curve=1, **each), grainy, sharp
+        )
+        for each in ({}, {"noise": 0.002}, {"smoothness": 2}, {"smoothness": 4})
+    )
+    assert found > max(others[0] + 2, max(others) - 0.5)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._settings import Settings
 from ..functional._batches import for_frames, repeated, unfold
 from ..functional._borders import convolve
-from ..functional._fields import reduce_field
+from ..functional._fields import central_kernel, reduce_field
 from ..functional._fourier import from_spectrum
 from ..functional._kernels import PLANE
 from ..functional._photometry import luma, to_light, to_values, tone_slope
@@ -31,6 +31,7 @@ from ..solvers.unrolling import Runner, recomputing
 from ..steps._data_fidelity import mean_of_frames
 from .colour import finished, with_colour
 from .light import with_all_light, without_highlights
+from .noise import with_shared_noise
 from .reduction import chroma_reduction, working_reduction
 from .tiles import in_tiles
 
@@ -116,6 +117,8 @@ class PhotoSolver(DeconvolutionSolver):
     def _in_tiles(
         self, photo: PreprocessedImage, field: Tensor, chroma_reduction: int, every_step: bool
     ) -> list[Iterate]:
+        if self.settings.noise_weight:
+            photo = with_shared_noise(photo, central_kernel(field))
         photo, channels = self._as_weighed(photo), photo.image.shape[1]
         features = _photo_features(photo, field)  # of the whole photo, so that its tiles agree
 
