@@ -18,13 +18,13 @@ from ..reduction import working_reduction
 from .network import Scorer
 from .prediction import Prediction
 from .strength import RAMP, Features, blended, strength
-from .trial import BLOCK, ERROR_FLOOR, SMALLEST_SIDE, Trial, in_blocks, trial_deconvolution
+from .trial import BLOCK, ERROR_FLOOR, SMALLEST_SIDE, Trial, trial_deconvolution
 
 DECIBELS = 10 / math.log(10)
 # The most pixels that are judged at the working size, after a short and a long shake, and below it.
 _PIXELS_IF_SHORT, _PIXELS_IF_LONG, _MOST_PIXELS = 700_000, 400**2, 2_000_000
 _SURROGATE_WIDTH = 3.0
-_MOST_MISMATCH = 3.0  # times the trial's own squared change
+_MOST_MISMATCH = 1.5  # times the trial's own squared change, as ours stay below one
 
 
 class Assessment(NamedTuple):
@@ -49,8 +49,9 @@ class Assessment(NamedTuple):
         factor = self.block // BLOCK
         after = (reduce(restored.detach(), factor) - photo.black.detach()) / photo.span.detach()
         change = luma(after.clamp(0, 1) - reduce(photo.image.detach(), factor).clamp(0, 1))
-        errors = (change - self.trial_change).square() * reduce(photo.valid, factor).floor()
-        return self._replace(mismatch=in_blocks(errors).detach())
+        # Our own solvers differ in how much noise they leave, so that is averaged out.
+        errors = reduce((change - self.trial_change) * reduce(photo.valid, factor).floor(), 4)
+        return self._replace(mismatch=reduce(errors.square(), BLOCK // 4))
 
     def strengths(self, bias: Tensor) -> Tensor:
         """For each block, the share of the change to keep.
