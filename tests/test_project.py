@@ -27,6 +27,7 @@ FLOORS = [
     {"photo"},
     {"photo.scoring"},
     {"photo.search", "photo.restoration", "photo.fall_back"},
+    {"photo.burst"},
     {"presets"},
     {"_migrations"},
     {"nn"},

@@ -3,9 +3,11 @@
 from . import functional, steps
 from ._migrations import load_optimiser_state
 from ._settings import Settings
-from .api import blur, confidence, deblur, deconvolve, estimate_kernel, prepare_kernel
+from .api import blur, confidence, deblur, deblur_burst, deconvolve, estimate_kernel, prepare_kernel
 from .nn import (
+    BurstDeblur,
     Deblurred,
+    DeblurredBurst,
     Deconvolver,
     KernelEstimator,
     PMPDeblur,
@@ -16,7 +18,9 @@ from .nn import (
 
 __version__ = "0.1.0"
 __all__ = [
+    "BurstDeblur",
     "Deblurred",
+    "DeblurredBurst",
     "Deconvolver",
     "KernelEstimator",
     "PMPDeblur",
@@ -25,6 +29,7 @@ __all__ = [
     "blur",
     "confidence",
     "deblur",
+    "deblur_burst",
     "deconvolve",
     "estimate_kernel",
     "functional",

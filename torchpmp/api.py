@@ -1,6 +1,6 @@
 """One call for each job. Every function is batched and differentiable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, overload
@@ -14,7 +14,8 @@ from .functional._constants import is_being_captured
 from .functional._fields import blur_by_field
 from .functional._kernels import with_unit_sum
 from .functional._psf import prepared_psf
-from .nn import Deblurred, PMPDeblur, load_weights
+from .nn import Deblurred, DeblurredBurst, PMPDeblur, load_weights
+from .nn._burst import as_burst, deblur_frames
 from .nn._layer import is_being_compiled
 from .nn._lists import deblur_each
 from .photo.preprocessing import preprocess
@@ -69,6 +70,36 @@ def deblur(
     if isinstance(blurred, list | tuple):
         return deblur_each(layer, blurred, **keywords)
     return layer(blurred).deblur(blurred, **keywords)  # type: ignore[arg-type]
+
+
+def deblur_burst(
+    frames: Tensor | Sequence[Tensor],
+    kernel_size: KernelSize = "auto",
+    preset: str = "default",
+    reference: int | None = None,
+    *,
+    weights: str | Path | None = None,
+    mask: Tensor | None = None,
+    progress: Callable[[float], object] = lambda share: None,
+    **settings: Any,
+) -> DeblurredBurst:
+    """One sharp image from up to 64 shaken frames of a scene.
+
+    Args:
+        frames: (T, C, H, W) floats or a list of such frames; or (B, T, C, H, W) for several bursts.
+        kernel_size, preset, weights, **settings: As for `deblur`.
+        reference: The index of the frame whose view the image has. None takes the sharpest.
+        mask: (H, W), (T, 1, H, W) or (B, T, 1, H, W). Where it is zero, a pixel takes no part.
+        progress: It is called now and then with the share of the work that is done.
+
+    >>> import torch
+    >>> result = deblur_burst(torch.rand(2, 3, 40, 40), 7, "fast")
+    >>> result.image.shape, result.kernel.shape
+    (torch.Size([3, 40, 40]), torch.Size([2, 1, 7, 7]))
+    """
+    frames, facts = as_burst(frames), _facts(settings)
+    layer = _layer(frames, preset, weights, kernel_size=kernel_size, **settings)
+    return deblur_frames(layer, frames, mask, reference=reference, progress=progress, **facts)
 
 
 def estimate_kernel(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import check, deblur, demo, evaluate, rebuild, shared, study, train
+from . import burst, check, deblur, demo, evaluate, rebuild, shared, study, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,7 +18,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchpmp", description="Blind deblurring of shaken photos.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (deblur, demo, train, evaluate, study, check, rebuild):
+    for module in (deblur, burst, demo, train, evaluate, study, check, rebuild):
         name, purpose = module.__name__.rpartition(".")[2], module.__doc__
         # Abbreviated flags would stop working whenever a flag is added.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)

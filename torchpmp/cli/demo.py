@@ -5,8 +5,9 @@ from pathlib import Path
 
 import torch
 from skimage import data
+from torchvision.utils import make_grid
 
-from ..api import blur, deblur
+from ..api import blur, deblur, deblur_burst
 from ..evaluation import align, psnr
 from ..evaluation._figures import draw_panels
 from ..functional._photometry import CAMERA_GAMMA, to_light, to_values
@@ -18,7 +19,12 @@ _KERNEL_SIZE = 31
 _NOISE = 0.005
 _LAMP = 0.93  # whiter pixels were far brighter than the file can show
 # A public-domain photo (NASA, SpaceX), its tone curve, its lamps' added light, and a shake's seed.
-_SCENES = {"day": (data.astronaut, 1, 0, 10), "night": (data.rocket, CAMERA_GAMMA, 6, 7)}
+_SCENES = {
+    "day": (data.astronaut, 1, 0, 10),
+    "night": (data.rocket, CAMERA_GAMMA, 6, 7),
+    "burst": (data.astronaut, CAMERA_GAMMA, 0, 10),
+}
+_FRAMES, _NOISE_IN_A_BURST = 4, 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,19 +43,25 @@ def run(options: argparse.Namespace) -> int:
     photo = torch.from_numpy(scene()).permute(2, 0, 1) / 255
     # Shaken in linear light, lamps draw trails.
     light = to_light(photo, curve) * (1 + lamps * (photo.amin(0) > _LAMP))
-    shake = shake_kernels(1, _KERNEL_SIZE, seed=seed)
-    sharp, blurred = (to_values(x.clamp(0, 1), curve) for x in (light, blur(light, shake)))
-    noise = _NOISE * torch.randn(sharp.shape, generator=torch.Generator().manual_seed(0))
-    blurred = (blurred + noise).clamp(0, 1)
-    restored, found = (result.cpu() for result in deblur(blurred.to(device), _KERNEL_SIZE))
+    count, level = (_FRAMES, _NOISE_IN_A_BURST) if options.scene == "burst" else (1, _NOISE)
+    shakes = shake_kernels(count, _KERNEL_SIZE, seed=seed)
+    shaken = blur(light.expand(count, -1, -1, -1), shakes)
+    sharp, frames = (to_values(x.clamp(0, 1), curve) for x in (light, shaken))
+    noise = level * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0))
+    frames = (frames + noise).clamp(0, 1).to(device)
+    found = deblur_burst(frames, _KERNEL_SIZE)
 
-    before, after = (psnr(*align(image.clamp(0, 1), sharp)).item() for image in (blurred, restored))
-    panels = {
-        f"Blurred, {before:.1f} dB": blurred,
-        f"Restored, {after:.1f} dB": restored,
-        "True kernel": shake / shake.max(),
-        "Found kernel": found / found.max(),
-    }
+    blurred, kernels = frames[found.reference], {"True": shakes, "Found": found.kernel.cpu()}
+    images = {"Blurred": blurred, "Restored": found.image}
+    if count > 1:
+        alone = deblur(blurred, _KERNEL_SIZE).image
+        images = {"Sharpest frame": blurred, "Restored alone": alone, "All four": found.image}
+        del kernels["True"]
+    scores = [psnr(*align(x.cpu().clamp(0, 1), sharp)).item() for x in images.values()]
+    panels = {f"{name}, {db:.1f} dB": x.cpu() for (name, x), db in zip(images.items(), scores)}
+    for name, each in kernels.items():
+        grid = make_grid(each, 2, scale_each=True, normalize=True, pad_value=1)
+        panels[f"{name} kernel{'s' * (count > 1)}"] = grid
     shared.write_picture(options.output, draw_panels(panels))
-    shared.tell(f"PSNR {before:.2f} dB before, {after:.2f} dB after; see {options.output}")
+    shared.tell(f"PSNR {scores[0]:.2f} dB before, {scores[-1]:.2f} dB after; see {options.output}")
     return 0

@@ -127,13 +127,14 @@ class PMPDeblur(Layer):
             fields = join_fields([group.blur.field for group in groups], kernel.shape[-2:])
             found["field"] = in_order(fields, order)
             found["kernel"] = central_kernel(found["field"])
-        image = like(self._reaching_all(found.pop("image")), blurred)
+        image = like(reaching_all(found.pop("image"), self), blurred)
         return Deblurred(
             image,
             **{k: v.to(image.dtype) if v.is_floating_point() else v for k, v in found.items()},
         )
 
-    def _any_size(self) -> bool:
+    def any_size(self) -> bool:
+        """Whether each image gets a window of its own."""
         return getattr(self.estimator, "kernel_size", self.kernel_size) == "auto"
 
     def _estimate(
@@ -142,7 +143,7 @@ class PMPDeblur(Layer):
         """The kernels; and the images in groups, each with fields of one shape."""
         keywords: dict[str, Any] = {} if initial is None else {"initial_kernel": initial}
         found: list[Blur] = []
-        if _is_ours(self.estimator):
+        if is_ours(self.estimator):
             keywords |= self._shared_with(self.estimator, photo, stated)
             kernel = self.estimator(photo.source, **keywords, report=found.append)
         else:
@@ -150,8 +151,8 @@ class PMPDeblur(Layer):
         if photo.tone_curve is None and "preprocessed" in keywords:
             photo = photo._replace(tone_curve=self._tone_curve(photo, kernel, found[0]))
         kernel = as_kernels(kernel, photo.image)
-        solver = self.estimator if _is_ours(self.estimator) and _is_ours(self.deconvolver) else None
-        return kernel, list(fields_for(photo, kernel, self.settings, solver, self._any_size()))
+        solver = self.estimator if is_ours(self.estimator) and is_ours(self.deconvolver) else None
+        return kernel, list(fields_for(photo, kernel, self.settings, solver, self.any_size()))
 
     def _tone_curve(self, photo: PreprocessedImage, kernel: Tensor, found: Blur) -> Tensor | None:
         """That of the search, but for an image to which a hook has given another kernel."""
@@ -174,11 +175,11 @@ class PMPDeblur(Layer):
             return _Restored(members, blur._replace(tone_curve=curve), image, None)
         assessment = None
         if self.fall_back is not None or photo.tone_curve is None:
-            assessment = assess(self.scorer, photo, blur.field, self.settings, not self._any_size())
+            assessment = assess(self.scorer, photo, blur.field, self.settings, not self.any_size())
             photo = photo._replace(tone_curve=assessment.tone_curve)
 
         kernel = blur.kernel if blur.field.shape[1:3] == (1, 1) else blur.field
-        if _is_ours(self.deconvolver):
+        if is_ours(self.deconvolver):
             image = self.deconvolver(
                 batch, kernel, **self._shared_with(self.deconvolver, photo, stated)
             )
@@ -187,7 +188,7 @@ class PMPDeblur(Layer):
             image = image.where(replace_mask(batch, photo.valid), batch)
         if self.fall_back is not None and assessment is not None:
             assessment = assessment.compared_with(
-                image if _is_ours(self.deconvolver) else None, photo
+                image if is_ours(self.deconvolver) else None, photo
             )
         return _Restored(members, blur._replace(tone_curve=photo.curve), image, assessment)
 
@@ -217,15 +218,16 @@ class PMPDeblur(Layer):
         alike = not differing & {"tone_curve", "value_range", "noise", "preprocess"}
         return stated._asdict() | ({"preprocessed": photo} if alike else {})
 
-    def _reaching_all(self, image: Tensor) -> Tensor:
-        """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
-        if not torch.is_grad_enabled():
-            return image
-        unreached = [p.flatten()[:0].sum() for p in self.parameters() if p.requires_grad]
-        return image + sum(unreached) if unreached else image
+
+def reaching_all(image: Tensor, layer: nn.Module) -> Tensor:
+    """Adds nothing, but gives every parameter a gradient, as DistributedDataParallel needs."""
+    if not torch.is_grad_enabled():
+        return image
+    unreached = [p.flatten()[:0].sum() for p in layer.parameters() if p.requires_grad]
+    return image + sum(unreached) if unreached else image
 
 
-def _is_ours(stage: nn.Module) -> bool:
+def is_ours(stage: nn.Module) -> bool:
     """Our stages take keywords, as do torch's wrappers around them. A user's takes tensors."""
     return isinstance(getattr(stage, "settings", None), Settings)
 

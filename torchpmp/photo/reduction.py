@@ -43,9 +43,9 @@ def _richest_window(grey: Tensor, valid: Tensor, window: tuple[int, int]) -> tup
     return top, (best % hh.shape[-1] * cell).clamp_max(grey.shape[-1] - window[1])
 
 
-def working_reduction(photo: PreprocessedImage, kernel_size: int, settings: Settings) -> int:
+def working_reduction(image: Tensor, kernel_size: int, settings: Settings) -> int:
     """How far to shrink a large photo, whose finest octaves hold only noise after a long shake."""
-    factor, pixels = 1, photo.grey.shape[-2] * photo.grey.shape[-1]
+    factor, pixels = 1, image.shape[-2:].numel()
     while (
         settings.reduce_large_photos
         and kernel_size >= 2 * factor * _SMALLEST_REDUCED_KERNEL
@@ -57,7 +57,7 @@ def working_reduction(photo: PreprocessedImage, kernel_size: int, settings: Sett
 
 def estimating_reduction(photo: PreprocessedImage, kernel_size: int, settings: Settings) -> int:
     """The working one, or twice that: in a very wide window a path branches or loses its tail."""
-    factor = working_reduction(photo, kernel_size, settings)
+    factor = working_reduction(photo.grey, kernel_size, settings)
     too_wide = settings.reduce_large_photos and kernel_size > factor * _WIDEST_WINDOW
     return 2 * factor if too_wide else factor
 

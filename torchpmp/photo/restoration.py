@@ -28,7 +28,7 @@ from ..solvers.richardson_lucy import deconvolve_saturated
 from ..solvers.ringing import remove_ringing
 from ..solvers.schedule import Schedule, Weights, resized
 from ..solvers.unrolling import Runner, recomputing
-from ..steps._data_fidelity import mean_of_frames
+from ..steps._data_fidelity import mean_of_frames, prior_share
 from .colour import finished, with_colour
 from .light import with_all_light, without_highlights
 from .noise import with_shared_noise
@@ -74,7 +74,7 @@ class PhotoSolver(DeconvolutionSolver):
                 for image, energy in bands
             ]
         size = max(field.shape[-2:])
-        factor = working_reduction(photo, size, self.settings)
+        factor = working_reduction(photo.grey, size, self.settings)
         if factor == 1:
             reduction = chroma_reduction(photo, size, self.settings)
             return self._in_tiles(photo, field, reduction, every_step)
@@ -146,7 +146,11 @@ class PhotoSolver(DeconvolutionSolver):
         run = recomputing(self, settings.checkpoint, tile.image, kernel, features)
         clips = settings.deconvolution != "tv"
         tile = tile._replace(image=without_highlights(tile.image)) if clips else tile
-        given = tile, kernel, self.steps(first.noise, features), every_step, frames
+        steps = self.steps(first.noise, features)
+        if frames > 1:
+            share = prior_share(tile.noise, frames)
+            steps = [each | {name: share * each[name] for name in ("mu", "beta")} for each in steps]
+        given = tile, kernel, steps, every_step, frames
         if settings.deconvolution == "admm":
             images, maps = self._by_admm(*given, reduction, run)
         elif settings.deconvolution == "tv":

@@ -32,7 +32,7 @@ def in_tiles(
     A batch holds the first tile of every photo, then the second, and so on.
     """
     shape, size = photo.grey.shape[-2:], max(field.shape[-2:])
-    rows, columns = (_spans(*axis, size, photo.grey) for axis in zip(shape, field.shape[1:]))
+    rows, columns = (spans(*axis, size, photo.grey) for axis in zip(shape, field.shape[1:]))
     kernels = kernels_at(field, len(rows), len(columns)).flatten(1, 2).transpose(0, 1)[:, :, None]
     if len(kernels) == 1:
         return restore(photo, kernels[0])
@@ -57,7 +57,7 @@ def _batches(count: int, pixels: int) -> Iterator[slice]:
     return (slice(first, first + each) for first in range(0, count, each))
 
 
-def _spans(length: int, cells: int, size: int, like: Tensor) -> list[_Span]:
+def spans(length: int, cells: int, size: int, like: Tensor) -> list[_Span]:
     """Overlapping slices of one length along an axis, with weights that sum to one."""
     count = max(math.ceil(length / max(_TILE, 8 * size) - 0.25), min(cells, length // _FADE), 1)
     if count == 1:
@@ -71,9 +71,9 @@ def _spans(length: int, cells: int, size: int, like: Tensor) -> list[_Span]:
     # Each tile takes over from those before it, across a fade around its cut.
     taken = [((places - cut) / _FADE + 0.5).clamp(0, 1) for cut in cuts[1:-1]]
     shares = pairwise([torch.ones_like(places), *taken, torch.zeros_like(places)])
-    spans = []
+    found = []
     for cut, (mine, later) in zip(cuts, shares):
         start = min(max(cut - reach, 0), last_start)
         pixels = slice(start, start + length - last_start)
-        spans.append(_Span(pixels, (mine - later)[pixels]))
-    return spans
+        found.append(_Span(pixels, (mine - later)[pixels]))
+    return found

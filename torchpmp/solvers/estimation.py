@@ -14,7 +14,7 @@ from ..functional._edges import first_edge_threshold, lowered_threshold
 from ..functional._kernels import centre, rescaled, thinned
 from ..functional._thresholds import squared_magnitude
 from ..steps import Context
-from ..steps._data_fidelity import joint_noise
+from ..steps._data_fidelity import joint_noise, prior_share
 from .deconvolution import DeconvolutionSolver, plain_steps
 from .gradient_bound import after_alternation, before_alternation
 from .observation import observe
@@ -216,6 +216,7 @@ def _at_alternation(context: Context, alternation: Alternation, kernel: Tensor) 
     weights, noise = alternation.weights, joint_noise(context.noise, context.frames)
     if alternation.refining:
         mu = torch.addcmul(weights["tv_weight"], weights["noise_weight"], noise)
+        mu = mu if context.frames == 1 else mu * prior_share(context.noise, context.frames)
     else:  # an edge must cost more than a grain of noise can pay
         mu = torch.addcmul(weights["gradient_weight"], weights["noise_rejection"], noise * noise)
     context = context._replace(

@@ -99,3 +99,11 @@ def joint_noise(noise: Tensor, frames: int) -> Tensor:
         return noise
     noise = unfold(noise, frames)
     return ((_frame_weights(noise) * noise).square().sum(1) + 1e-12).sqrt()
+
+
+def prior_share(noise: Tensor, frames: int) -> Tensor:
+    """(B, 1, 1, 1): a factor on the weight of total variation, for the mean of so many frames.
+
+    That weight goes about as the noise, where the data term of T frames asks for 1 / T of it.
+    """
+    return _frame_weights(unfold(noise, frames)).square().sum(1) ** 0.7

@@ -169,7 +169,7 @@ def _reduction(photo: PreprocessedImage, field: Tensor, settings: Settings) -> t
     block, and is judged better there.
     """
     pixels, window = photo.grey.shape[-2:].numel(), max(field.shape[-2:])
-    factor = reduction = working_reduction(photo, window, settings)
+    factor = reduction = working_reduction(photo.grey, window, settings)
     limit = _PIXELS_IF_LONG if window > 2 * BLOCK * reduction else _PIXELS_IF_SHORT
     while pixels > factor**2 * (_MOST_PIXELS if factor > reduction else limit):
         factor *= 2
