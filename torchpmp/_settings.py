@@ -46,7 +46,7 @@ class Settings:
         penalty_growth: Factor from one β to the next (a).
         penalty_steps: Number of values of β. None goes on to β = 1e5.
         inner_steps: Steps at each β (J).
-        clip_latent: Hold the latent image above black, and without a tone curve below white.
+        clip_latent: Hold the latent image above black, and in unclipped linear data below white.
         minima_threshold: First threshold of the patch minima (λ).
         patch_fraction: Patch size (r) over the mean side of the image.
         edge_count: Edges kept in each orientation, for each pixel of kernel size.

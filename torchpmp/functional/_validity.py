@@ -214,9 +214,8 @@ def _runs(distance: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
     height = distance.shape[-2]
     places = positions(height, distance)[:, None]
     end = places.where(distance > tolerance, height).amin(-2, keepdim=True).long()
-    before, first, second, inside = (
-        distance.gather(-2, (end + step).clamp(0, height - 1)) for step in (-2, 0, 1, 4)
-    )
+    near = (end + torch.arange(-2, 5, device=end.device)[:, None]).clamp(0, height - 1)
+    before, _, first, second, _, _, inside = distance.gather(-2, near).split(1, -2)
     abrupt = (second > 0.7 * inside) & (before < 0.2 * second) & (end > 1) & (end < height - 4)
     mixed = first < 0.7 * second  # a resized picture's edge falls within a row
     return end + mixed, abrupt, inside > 0.7 * second

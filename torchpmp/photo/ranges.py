@@ -15,7 +15,7 @@ from ..functional._photometry import COUNTING_NOISE, noise_level
 _DIM, BRIGHTEST = 0.3, 1.6  # a picture's brightest value lies between these
 _NEGATIVE = 0.15  # of the contrast: noise and ringing stay above it
 # Of the brightest value: with less contrast than this, a picture or other data lies on a pedestal.
-_FLATTEST_PICTURE, _FLATTEST = 0.15, 0.5
+_FLATTEST_PICTURE, _FLATTEST = 0.3, 0.5
 _HEADROOM = 1.05  # keeps the top of unclipped data below the level that counts as clipped
 _FEWEST_CLIPPED = 8  # samples
 _HIGHLIGHT = 3.0  # times the rest of the scene
@@ -61,7 +61,7 @@ def found_range(image: Tensor, valid: Tensor, linear: bool) -> tuple[Tensor, Ten
     cleanest = (noise / own_span).where(high > low, torch.inf).amin(1, keepdim=True)
     own_span = own_span.maximum(noise / cleanest.clamp_min(_BEARABLE_NOISE))
 
-    picture, least, most = is_picture(low, high), -_most(-low), _most(high)
+    picture, least, most = is_picture(low, high), low.amin(1, keepdim=True), _most(high)
     from_zero = _starts_at_zero(low, high, _FLATTEST)
     centred = (least > -1.05) & (least < -0.5) & (most > 0) & (most < 1.05)
     # A tone curve leaves no pedestal, no highlight beyond 8 bits, and no single photons.
@@ -77,7 +77,7 @@ def found_range(image: Tensor, valid: Tensor, linear: bool) -> tuple[Tensor, Ten
 
 
 def _starts_at_zero(low: Tensor, high: Tensor, flattest: float) -> Tensor:
-    least, most = -_most(-low), _most(high)
+    least, most = low.amin(1, keepdim=True), _most(high)
     return (least >= -_NEGATIVE * (most - least)) & (_most(high - low) > flattest * most)
 
 
