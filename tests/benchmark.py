@@ -152,7 +152,7 @@ def onnx(_):
     (example, *_), (blurred, sharp, _) = shaken(128, 11), shaken(128, 11, 6, name="coffee")
     for preset in ("fast", "default"):
         layer, start = torchpmp.PMPDeblur(11, preset).eval(), time.perf_counter()
-        program = torch.onnx.export(layer, (example,), dynamo=True, verbose=False)
+        program = torch.onnx.export(layer, (example,), dynamo=True, optimize=False, verbose=False)
         seconds, (found,), expected = time.perf_counter() - start, program(blurred), layer(blurred)
         gains = (f"{gain(each, blurred, sharp):.2f}" for each in (found, expected))
         print(

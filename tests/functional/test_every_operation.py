@@ -55,3 +55,10 @@ def test_batch_layout_and_input_left_alone(device, operation):
 def test_empty_batch(device, operation):
     image = torch.rand(1, 2, 5, 6, device=device)
     assert operation(image[:0]).shape == (0, *operation(image).shape[1:])
+
+
+def test_autocast_leaves_conjugate_gradients_alone(device):
+    edges, blurred = torch.rand(2, 1, 1, 2, 12, 12, device=device)
+    expected = F.kernel_step(edges, blurred, 5, 2.0, steps=3)
+    with torch.autocast(device.type, torch.bfloat16):
+        assert torch.equal(F.kernel_step(edges, blurred, 5, 2.0, steps=3), expected)

@@ -6,13 +6,15 @@ import torch
 from scipy import ndimage
 
 import torchpmp
-from tests.scenes import gain, photo, rolled, shaken
+from tests.scenes import gain, photo, rolled, shaken, shaken_batch
 from torchpmp.functional import blur_adjoint
 from torchpmp.functional._fields import enlarge_field, reduce_field
 from torchpmp.functional._kernels import centre_of_mass
 from torchpmp.functional._photometry import luma
 from torchpmp.photo import reduction
 from torchpmp.photo.camera_path import fit_path, kernels_on_path
+from torchpmp.photo.preprocessing import preprocess
+from torchpmp.photo.search import fields
 from torchpmp.training import kernel_loss, shake_kernels
 
 
@@ -87,6 +89,21 @@ def test_a_rolled_photo_is_recovered_with_a_field(device):
     assert gain(result.image, blurred, sharp) > gain(uniform.image, blurred, sharp) + 1
     assert (result.field.shape, result.kernel.shape) == ((1, 6, 6, 31, 31), (1, 1, 31, 31))
     assert all(offset.std() < 0.7 for offset in centre_of_mass(result.field))  # no drift
+
+
+def test_fields_of_one_window_share_a_search_and_get_what_they_would_alone(device):
+    solver, searches = torchpmp.KernelEstimator(7, "fast", tone_curve=1).to(device), []
+    blurred, _, kernel = (x.double() for x in shaken_batch(4, 64, 7, device=device))
+    seen = preprocess(blurred, solver.settings).colourless()
+    rough = fields._rough_path(seen, kernel, 1, 7, solver)
+    plans = [(0, 0), (7, 2), (9, 2), (7, 3)]
+    with solver.image_step.register_forward_hook(lambda *call: searches.append(len(call[2]))):
+        found = list(fields._fields(seen, rough, plans, solver))
+    assert [members for members, _ in found] == [[1], [3], [2]]
+    assert set(searches) == {8, 4}  # four windows in each image
+    for members, field in found:
+        own = seen.pick(members), rough.pick(members), [plans[members[0]]]
+        torch.testing.assert_close(field, next(fields._fields(*own, solver))[1])
 
 
 def test_a_plain_shake_gets_no_field_unasked(device):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from .._checks import full_precision
 from ._borders import pad_to
 from ._constants import per_shape
 from ._fourier import (
@@ -175,7 +176,9 @@ def conjugate_gradients(
 def dot(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     """Of (B, 1, h, w) planes, as (B, 1, 1, 1), in one operation."""
     row, column = a.flatten(2), b.flatten(2).mT
-    return (row @ column if plus is None else plus.view(-1, 1, 1).baddbmm(row, column))[:, None]
+    with full_precision(a):
+        total = row @ column if plus is None else plus.view(-1, 1, 1).baddbmm(row, column)
+    return total[:, None]
 
 
 def _correlations(latent: Tensor, blurred: Tensor) -> Tensor:
