@@ -78,7 +78,7 @@ class Photo:
         if values.itemsize > 4 and not np.array_equal(np.float32(values), values, equal_nan=True):
             lost.append("precision beyond 24 bits")
         if photo.no_data is not None:
-            pixels[photo._absent(samples[: len(pixels)])] = np.nan
+            pixels[photo.absent(samples[: len(pixels)])] = np.nan
         white = _white(kind, photo.bits)
         alpha /= white
         if premultiplied and len(alpha):
@@ -137,12 +137,12 @@ class Photo:
         if self.no_data is not None and (sample_type, bits) == (self.sample_type, self.bits):
             stored = np.moveaxis(samples, -1, 0)[: len(self.pixels)]
             if samples.dtype.kind != "f":  # a value that was clamped must not become a hole
-                stored[self._absent(stored)] = self.no_data + (1 if self.no_data < white else -1)
+                stored[self.absent(stored)] = self.no_data + (1 if self.no_data < white else -1)
             stored[self.pixels.isnan().numpy()] = self.no_data
         return samples
 
-    def _absent(self, stored: np.ndarray) -> np.ndarray:
-        """Of (C, H, W) samples. In a picture's colours, one channel alone is often 0 or white."""
+    def absent(self, stored: np.ndarray) -> np.ndarray:
+        """Which (C, H, W) samples are `no_data`. In a picture, one channel alone is often 0."""
         equal = stored == stored.dtype.type(self.no_data)
         is_picture = stored.dtype.type in WITH_WHITE and not self.bands
         return equal & equal.all(0) if is_picture else equal

@@ -148,7 +148,7 @@ class PMPDeblur(Layer):
             kernel = self.estimator(photo.source, **keywords, report=found.append)
         else:
             kernel = self.estimator(photo.filled_source(), **keywords)
-        if photo.tone_curve is None and "preprocessed" in keywords:
+        if photo.tone_curve is None and "preprocessed" in keywords and found:
             photo = photo._replace(tone_curve=self._tone_curve(photo, kernel, found[0]))
         kernel = as_kernels(kernel, photo.image)
         solver = self.estimator if is_ours(self.estimator) and is_ours(self.deconvolver) else None

@@ -48,8 +48,8 @@ def _describe(settings: Settings, batch: Tensor, *facts: Tensor | None) -> tuple
     else:
         noise = coarse_noise = stated.noise.view(-1, 1, 1, 1) * noise_in_luma(1 / span, image)
     levels = (200 * noise).log1p(), ((coarse_noise + 5e-4) / (noise + 5e-4)).log(), blockiness(grey)
-    if isinstance(curve := settings.tone_curve, str):
-        curve = torch.full_like(noise, CAMERA_GAMMA).masked_fill(linear, 1)
+    known, camera = settings.tone_curve, torch.full_like(noise, CAMERA_GAMMA)
+    curve = camera.masked_fill(linear, 1) if isinstance(known, str) else known
     light, white = in_strips(lambda strip: _lit(cut(strip), curve), image).split(1, 1)
     planes = image, grey, valid, light, white.detach()
     return (
