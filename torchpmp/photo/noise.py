@@ -11,6 +11,7 @@ from ..functional._fourier import fast_shape, power, to_spectrum
 from ..functional._kernels import PLANE
 from ..functional._resampling import positions
 from ..solvers.preprocessed import PreprocessedImage
+from .ranges import BRIGHTEST
 
 _SAMPLE = 256  # pixels a side
 _BAND = 0.25, 2.0  # of |F(∇)|²: periods of about 12 to 4 pixels
@@ -42,6 +43,8 @@ def with_shared_noise(photo: PreprocessedImage, kernel: Tensor) -> PreprocessedI
     # What is left of the scene there, and the white noise, count twice, since both are rough.
     explained = in_band * scene_in_dips / (scene_in_band + 1e-9) + photo.noise.square()
     shared = (in_dips - 2 * explained).relu().minimum((_MOST * photo.coarse_noise).square())
+    # A highlight that was cut off no longer follows the kernel, and fills the dips.
+    shared = shared * (grey.amax(PLANE, keepdim=True) < BRIGHTEST)
     noise = (photo.noise.square() + 2 * shared + 1e-20).sqrt()
     noise = noise.where((photo.curve == 1) & (shared > 0), photo.noise)
     return photo._replace(noise=noise, coarse_noise=photo.coarse_noise + (noise - photo.noise))
