@@ -8,6 +8,8 @@ import torch
 
 from tests.scenes import photo, shaken_batch
 from torchpmp import Deconvolver, KernelEstimator
+from torchpmp.functional._kernels import thinned
+from torchpmp.functional._resampling import soften
 from torchpmp.training import kernel_loss, sequence_loss, shake_kernels
 
 
@@ -48,8 +50,17 @@ def test_the_truth_at_each_scale_has_the_least_loss():
         ]
         return sequence_loss(iterates, streak(1, 31)).item()
 
-    assert loss(0.5, 0.5) == pytest.approx(np.log(0.3), abs=0.1)
     assert loss(0.5, 0.5) + 0.5 < loss(-0.5, 0.5) < loss(0.5, -0.5)
+
+
+def test_a_path_that_is_too_wide_costs_more_than_one_as_far_too_thin():
+    true = soften(shake_kernels(8, 21, seed=1), 0.5)
+    kernels = soften(true, 1), thinned(true, 6)
+    wide, thin = (kernel_loss(kernel, true).log().mean().item() for kernel in kernels)
+    assert wide == pytest.approx(thin, abs=0.15)
+    iterates = (SimpleNamespace(scale=1, kernel=each, latent=true) for each in kernels)
+    wide, thin = (sequence_loss([each], true).mean() for each in iterates)
+    assert wide > thin + 0.3
 
 
 def test_it_reaches_the_levels_that_a_loss_on_the_last_kernel_cannot(device):

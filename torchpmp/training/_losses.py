@@ -67,9 +67,10 @@ def kernel_loss(kernel: Tensor, true_kernel: Tensor, scale: float = 1) -> Tensor
 def sequence_loss(iterates: Sequence[Any], truth: Tensor, decay: float = 0.9) -> Tensor:
     """A loss on all the `iterates` of a stage: (B,).
 
-    It is a weighted mean of the logarithms of their errors: `kernel_loss` for the estimator's,
-    whose `truth` is the kernels, and `image_loss` for the deconvolver's, whose `truth` is the sharp
-    images. As in RAFT (Teed and Deng, 2020), each counts `decay` times as much as the next.
+    It is a weighted mean of the logarithms of their errors. As in RAFT (Teed and Deng, 2020), each
+    counts `decay` times as much as the next. The deconvolver's `truth` is the sharp images, and
+    its error is `image_loss`. The estimator's is the true kernels, and its error is `kernel_loss`
+    times the square of the error that a Wiener filter would leave with that kernel.
 
     >>> import torch, torchpmp
     >>> iterates = torchpmp.KernelEstimator(5, "fast").iterates(torch.rand(2, 1, 32, 32))
@@ -82,21 +83,28 @@ def sequence_loss(iterates: Sequence[Any], truth: Tensor, decay: float = 0.9) ->
         return truth.new_zeros(0)
     if hasattr(iterates[-1], "kernel"):
         truth = as_kernels(truth, iterates[-1].latent, "the true kernel")
-        errors = [kernel_loss(x.kernel, truth, x.scale) + _KERNEL_LOSS_FLOOR for x in iterates]
+        errors = [_kernel_error(each.kernel, truth, each.scale) for each in iterates]
     else:
-        errors = [image_loss(x.image, truth) + IMAGE_LOSS_FLOOR for x in iterates]
+        errors = [image_loss(each.image, truth) + IMAGE_LOSS_FLOOR for each in iterates]
     weights = [decay**later for later in reversed(range(len(iterates)))]
     terms = [weight * error.log() for weight, error in zip(weights, errors)]
     return torch.stack(terms).sum(0) / sum(weights)
 
 
-def wiener_error(kernel: Tensor, true_kernel: Tensor) -> Tensor:
+def _kernel_error(kernel: Tensor, true_kernel: Tensor, scale: float) -> Tensor:
+    """Under `kernel_loss` alone, a solver learns to hedge with wide kernels."""
+    distance = kernel_loss(kernel, true_kernel, scale) + _KERNEL_LOSS_FLOOR
+    error = distance * wiener_error(kernel, true_kernel, scale).square()
+    return error.where(true_kernel.flatten(1).any(1), 1)
+
+
+def wiener_error(kernel: Tensor, true_kernel: Tensor, scale: float = 1) -> Tensor:
     """(B,): a typical photo's squared error after a Wiener filter for `kernel`, at its best shift.
 
     `kernel_loss` counts a kernel that is too wide like one that is too thin. This knows that the
     first over-sharpens, which is the greater harm.
     """
-    found, true = _in_one_window(kernel, true_kernel)
+    found, true = _in_one_window(kernel, true_kernel, scale)
     side = found.shape[-1]
     roughness = differences_power(side, side, found) + 0.01  # a scene's power is one over this
     passed = power(to_spectrum(found))
@@ -110,7 +118,7 @@ def wiener_error(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     return (blur + _NOISE_TO_SIGNAL * passed / damped.square()).mean((1, 2, 3))
 
 
-def _in_one_window(kernel: Tensor, true_kernel: Tensor, scale: float = 1) -> tuple[Tensor, Tensor]:
+def _in_one_window(kernel: Tensor, true_kernel: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """Both at the first one's `scale`, in a square with room for any shift between them."""
     if not 0 < scale <= 1:
         raise ValueError(f"scale must be a level's, above 0 and at most 1, not {scale!r}")
