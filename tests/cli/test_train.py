@@ -1,3 +1,4 @@
+import math
 import re
 import shutil
 from pathlib import Path
@@ -10,6 +11,8 @@ from tests.scenes import photo, save, shaken
 from torchpmp import PMPDeblur, load_weights, save_weights
 from torchpmp._weights import read_weights
 from torchpmp.training import PairedPhotos, _loop, image_loss
+from torchpmp.training._objective import Objective
+from torchpmp.training.simulation.photos import Shot
 
 TRAIN = (
     "train photos --preset fast --untrained --kernel-size 7 --crop-size 40 --steps 4 "
@@ -47,6 +50,29 @@ def test_the_best_weights_are_kept_and_not_the_last(run, tmp_path):
     assert run(f"{TRAIN} -o w --part deconvolver --learning-rate 5")[0] == 0
     start = PMPDeblur(7, "fast", pretrained=False, fall_back=False).state_dict()
     torch.testing.assert_close(load_weights(tmp_path / "w").state_dict(), start)
+
+
+def test_weights_that_lower_the_loss_but_harm_the_output_are_not_kept(run, tmp_path, monkeypatch):
+    def smoother(objective, shot):
+        return -objective.layer.deconvolver.schedule.noise_weight.sum().expand(len(shot.blurred))
+
+    monkeypatch.setattr(Objective, "_losses", smoother)
+    status, _, errors = run(f"{TRAIN} -o w --part deconvolver --learning-rate 1")
+    assert status == 0
+    assert "learned nothing" in errors[-1]
+    assert not load_weights(tmp_path / "w").deconvolver.schedule.noise_weight.any()
+
+
+def test_the_training_loss_leaves_the_fall_back_out_and_in_its_place():
+    blurred, sharp, kernel = shaken(40, 7)
+    shot, losses = Shot(blurred, sharp, kernel, torch.zeros(1, 1, 1, 1)), []
+    layer, seen = PMPDeblur(7, "fast", True), []
+    layer.deconvolver.register_forward_hook(lambda *_: seen.append(layer.fall_back))
+    for each in (layer, PMPDeblur(7, "fast", True, fall_back=False)):
+        losses.append(Objective(each, "deconvolver", paired=True)(shot).item())
+    assert seen == [layer.fall_back] != [None]
+    error = image_loss(each(blurred).clamp_max(1), sharp, 2).item()
+    assert losses == pytest.approx([math.log(error + 2e-5)] * 2, abs=1e-3)
 
 
 def test_the_kernel_network_is_trained_alone(run, tmp_path):

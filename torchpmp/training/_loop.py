@@ -26,7 +26,7 @@ from .simulation.everyday import EverydayPhotos
 from .simulation.photos import ShakenPhotos, Shot, Shots
 
 _VALIDATION_SHARE = 0.15
-_LEAST_PROGRESS = 1e-3  # of a loss that is a logarithm: a thousandth of the error
+_LEAST_PROGRESS = 0.004  # dB: a thousandth of the error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,13 +52,15 @@ class Recipe:
 
 
 class Score(NamedTuple):
-    """Means over the validation images. The best weights are those with the lowest loss."""
+    """The mean over the validation images, of the layer's own output.
 
-    loss: float
-    psnr: float  # of the layer's own output
+    It picks the best weights. The loss cannot: it may fall while the output gets worse.
+    """
+
+    psnr: float
 
     def __str__(self) -> str:
-        return f"validation loss {self.loss:.3f}, PSNR {self.psnr:.2f} dB"
+        return f"validation PSNR {self.psnr:.2f} dB"
 
 
 class Progress(NamedTuple):
@@ -132,7 +134,7 @@ def train(
             save_weights(kept.layer, output)
 
     def progress(step: int, loss: float | None, score: Score | None) -> Progress:
-        learned = best.loss < first.loss - _LEAST_PROGRESS
+        learned = best.psnr > first.psnr + _LEAST_PROGRESS
         return Progress(step, loss, score, best, learned, not (owns_output or learned))
 
     save(start)
@@ -148,7 +150,7 @@ def train(
         descend(loss, optimisers, recipe.learning_rate, step / (recipe.steps + 1))
         if step % recipe.validate_every == 0 or step == recipe.steps:
             score = _validate(objective, validation, device)
-            if score.loss < best.loss or recipe.keep_last:
+            if score.psnr > best.psnr or recipe.keep_last:
                 best = score
                 kept.load_state_dict(objective.state_dict())
             save(step)
@@ -195,10 +197,10 @@ def _batch(sets: list[Shots], size: int, rank: int, world: int, step: Any) -> Sh
 @torch.no_grad()
 def _validate(objective: Objective, data: Shots, device: torch.device) -> Score:
     rank, world = _rank_and_world()
-    mine, total = range(rank, len(data), world), torch.zeros(2, device=device)
+    mine, total = range(rank, len(data), world), torch.zeros((), device=device)
     for first in range(0, len(mine), 4):
         shot = default_collate([data.shot(index) for index in mine[first : first + 4]])
-        total += objective.validate(shot.to(device)).sum(1)
+        total += objective.psnr(shot.to(device)).sum()
     if world > 1:
         distributed.all_reduce(total)
-    return Score(*(total / len(data)).tolist())
+    return Score(total.item() / len(data))

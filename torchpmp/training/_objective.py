@@ -13,7 +13,7 @@ from ..photo.preprocessing import preprocess
 from ..photo.search.kernels import search_window
 from ..solvers.estimation import Iterate
 from ..solvers.preprocessed import PreprocessedImage
-from ._losses import IMAGE_LOSS_FLOOR, image_loss, sequence_loss, wiener_error
+from ._losses import IMAGE_LOSS_FLOOR, image_loss, sequence_loss
 from .simulation.damage import damaged
 from .simulation.photos import Shot
 
@@ -44,13 +44,11 @@ class Objective(nn.Module):
         """The stages alone: the fall-back would hide the failures that have most to teach."""
         return self._losses(shot).mean()
 
-    def validate(self, shot: Shot) -> Tensor:
-        """(2, B): each image's loss, and the PSNR in dB that a user of the layer would get."""
-        restored = self.layer(shot.blurred)
-        return torch.stack((self._losses(shot, restored), -10 * _errors(restored, shot).log10()))
+    def psnr(self, shot: Shot) -> Tensor:
+        """(B,): in dB, as a user of the whole layer would get it."""
+        return -10 * _errors(self.layer(shot.blurred), shot).log10()
 
-    def _losses(self, shot: Shot, restored: Tensor | None = None) -> Tensor:
-        """Each image's loss. `restored` takes the place of the deconvolver's result."""
+    def _losses(self, shot: Shot) -> Tensor:
         known = shot.kernel.flatten(1).any(1)
         alone = bool(known.all()) and not self.whole_layer
         if alone and self.part == "deconvolver":
@@ -59,17 +57,12 @@ class Objective(nn.Module):
         photo, size = self._preprocessed(shot), shot.kernel.shape[-1]
         on_kernels = alone or (self.part == "all" and bool(known.any()))
         iterates: list[Iterate] | None = [] if on_kernels else None
-        if on_kernels or restored is None:
-            blur = search_window(photo, size, self.layer.estimator, record=iterates)
-        losses = shot.blurred.new_zeros(len(known))
-        if iterates:
-            filtered = wiener_error(blur.kernel, shot.kernel)
-            losses = known * (sequence_loss(iterates, shot.kernel) + 2 * filtered.log())
+        blur = search_window(photo, size, self.layer.estimator, record=iterates)
+        losses = sequence_loss(iterates, shot.kernel) if iterates else shot.kernel.new_zeros(())
         if alone:
             return losses
-        if restored is None:
-            photo = photo._replace(tone_curve=blur.tone_curve)
-            restored = self.layer.deconvolver(photo.source, blur.kernel, preprocessed=photo)
+        photo = photo._replace(tone_curve=blur.tone_curve)
+        restored = self.layer.deconvolver(photo.source, blur.kernel, preprocessed=photo)
         return losses + (_errors(restored, shot) + IMAGE_LOSS_FLOOR).log()
 
     def _deconvolver_losses(self, shot: Shot) -> Tensor:
