@@ -204,6 +204,8 @@ def migrate_pickled(layer: Any) -> None:
         )
     if isinstance(prior, steps.LatentPrior) and isinstance(prior.prior, _PRIORS):
         layer.pixel_prior = prior.prior
+    elif isinstance(prior, steps.LatentPrior) and type(prior.prior) is nn.Identity:  # `prior=None`
+        layer.pixel_prior = steps.Identity()
     if hasattr(layer, "estimator"):
         sizes = (vars(part).get("kernel_size") for part in layer.estimator.modules())
         layer.kernel_size = next((size for size in sizes if size), 31)

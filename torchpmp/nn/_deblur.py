@@ -180,16 +180,13 @@ class PMPDeblur(Layer):
 
         kernel = blur.kernel if blur.field.shape[1:3] == (1, 1) else blur.field
         if is_ours(self.deconvolver):
-            image = self.deconvolver(
-                batch, kernel, **self._shared_with(self.deconvolver, photo, stated)
-            )
+            keywords = self._shared_with(self.deconvolver, photo, stated)
+            image = judged = self.deconvolver(batch, kernel, **keywords)
         else:
             image = self.deconvolver(photo.filled_source(), kernel)
-            image = image.where(replace_mask(batch, photo.valid), batch)
+            image, judged = image.where(replace_mask(batch, photo.valid), batch), None
         if self.fall_back is not None and assessment is not None:
-            assessment = assessment.compared_with(
-                image if is_ours(self.deconvolver) else None, photo
-            )
+            assessment = assessment.compared_with(judged, photo)
         return _Restored(members, blur._replace(tone_curve=photo.curve), image, assessment)
 
     def _blend(self, batch: Tensor, seen: Tensor, group: _Restored) -> dict[str, Tensor]:
