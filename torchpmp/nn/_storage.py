@@ -57,7 +57,9 @@ def load_weights(path: str | Path, *, into: PMPDeblur | None = None, **options: 
         raise ValueError(
             f"{path}: holds no code for its own {name}; {remedy} that it was saved with"
         )
-    parts = {name: options[name] for name in stored.get("own", ()) if name in options}
+    # Format 1 did not name the user's own parts.
+    own = stored.get("own", [name for name, v in options.items() if isinstance(v, nn.Module)])
+    parts = {name: options[name] for name in own if name in options}
     layer = _build(path, stored, parts) if into is None else into
     state = {name: torch.tensor(array) for name, array in arrays.items()}
     keep_edge_network(layer, state)

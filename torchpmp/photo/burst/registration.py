@@ -18,7 +18,7 @@ from ...functional._resampling import positions, reduce
 
 _COARSEST, _PATCH, _PATCHES = 192, 64, 9  # pixels; and patches along a side
 _REWEIGHTINGS = 4
-_TOLERANCE = 0.5  # pixels by which a match may miss the homography and still count half
+_TOLERANCE = 0.25  # pixels by which a match may miss the homography, at the last reweighting
 
 
 @torch.no_grad()
