@@ -14,7 +14,9 @@ from torchpmp import BurstDeblur, PMPDeblur, deblur_burst
 from torchpmp.evaluation import psnr
 from torchpmp.photo import reduction
 from torchpmp.photo.burst import tiling
+from torchpmp.photo.burst.frames import common_curve, described, joined
 from torchpmp.photo.burst.registration import homographies
+from torchpmp.photo.preprocessing import preprocess
 from torchpmp.training import shake_kernels
 
 SIZE, FAST = 13, {"preset": "fast", "tone_curve": 1}
@@ -182,3 +184,23 @@ def test_nothing_is_read_back_with_a_given_size():
 def test_a_bad_burst_is_named(frames, options, words):
     with pytest.raises(ValueError, match=words):
         deblur_burst(frames, **options)
+
+
+def described_with(size):
+    layer, kernel = PMPDeblur(size), torch.ones(1, 1, size, size) / size**2
+    frame = preprocess(photo(160).repeat(1, 1, 3, 3), layer.settings)
+    frame = frame._replace(tone_curve=torch.ones(1, 1, 1, 1))
+    return described(frame, kernel, layer.scorer, layer.settings, True)
+
+
+def test_sharpness_is_measured_at_one_scale_whatever_the_window():
+    (short, fine), (long, coarse) = described_with(7), described_with(65)
+    assert coarse > fine
+    assert short.sharpness == long.sharpness > 0
+
+
+def test_frames_whose_kernels_failed_have_no_say_in_the_tone_curve():
+    frames, _ = joined([described_with(7)] * 3, 3, 1)
+    curves, trusted = torch.tensor([2.2, 1, 2.2]).view(1, 3, 1, 1, 1), torch.tensor([[0.0, 1, 0.3]])
+    assert common_curve(frames._replace(tone_curve=curves, strength=trusted)) == 1
+    assert common_curve(frames._replace(tone_curve=curves, strength=0 * trusted)) == 2.2

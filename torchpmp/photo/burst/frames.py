@@ -19,6 +19,7 @@ from ..scoring.trial import BLOCK
 from .registration import similarities, warped
 
 CELLS = 24  # along the shorter side, over which exposures are compared
+_SHARPNESS_SIDE = 384  # pixels, or so, of the copy whose edges are compared
 _DARK = 0.003  # light that is mostly noise
 _NEARLY_CLIPPED = 0.08  # below white
 
@@ -46,14 +47,16 @@ def described(
     assessment, facts = assess(scorer, photo, kernel[:, None], settings, stated), photo.facts()
     factor = assessment.block // BLOCK
     grey = reduce(photo.grey.detach(), factor)
-    edges = inner_differences(reduce(grey, 2)).square().mean((1, 2, 3, 4))
+    # At one scale for all frames, whereas `factor` grows with each frame's own shake.
+    small = reduce(photo.grey.detach(), max(min(photo.grey.shape[-2:]) // _SHARPNESS_SIDE, 2))
+    edges = inner_differences(small).square().mean((1, 2, 3, 4))
     strength = assessment.confidence(assessment.strengths(grey.new_zeros(())))
     frames = Frames(
         kernel=kernel,
         tone_curve=assessment.tone_curve,
         strength=strength if settings.fall_back else torch.ones_like(strength),
         preview=grey + assessment.trial_change,
-        sharpness=edges / (grey.var((1, 2, 3)) + 1e-9),
+        sharpness=edges / (small.var((1, 2, 3)) + 1e-9),
         noise=facts["noise"],
         coarseness=(photo.coarse_noise + 1e-6) / (photo.noise + 1e-6),
         value_range=facts["value_range"],
@@ -87,10 +90,10 @@ def sharpest(frames: Frames) -> Tensor:
 
 
 def common_curve(frames: Frames) -> Tensor:
-    """(B, 1, 1, 1): the tone curve that most frames chose. The first one settles a tie."""
-    votes = torch.cat((frames.tone_curve[:, :1], frames.tone_curve), 1)
-    votes = votes[:, frames.tone_curve.shape[1] % 2 :]
-    return votes.sort(1).values[:, votes.shape[1] // 2]
+    """(B, 1, 1, 1): the median tone curve. A frame counts as far as its kernel is trusted."""
+    curves, order = frames.tone_curve.sort(1)
+    votes = (frames.strength.detach() + 0.01).gather(1, order.flatten(1)).cumsum(1)
+    return in_order(curves, (votes < votes[:, -1:] / 2).sum(1, keepdim=True))[:, 0]
 
 
 def common_strength(frames: Frames) -> Tensor:
