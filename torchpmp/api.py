@@ -47,7 +47,7 @@ def deblur(
         preset: "default", "fast" or "paper".
         weights: A file from `torchpmp train`. It brings its own preset and settings.
         mask: (B, 1, H, W) or (H, W). Where it is zero, a pixel takes no part and stays as it was.
-        initial_kernel: Where the estimate starts, such as the last frame's kernel. Under "auto" it
+        initial_kernel: Where the estimate starts, such as a gyroscope's trace. Under "auto" it
             also sets the window.
         **settings: Keywords of `PMPDeblur`, such as `smoothness=2`. `noise` and `value_range` may
             also be given for each image, as a result has them.

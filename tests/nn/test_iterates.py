@@ -81,3 +81,9 @@ def test_the_deconvolvers_energy_falls_under_the_weights_that_it_shows(scene, me
     assert (energies[-1] < 1.01 * energies.amin(0)).all()
     betas = [beta.flatten()[0].item() for beta in seen]
     assert deconvolver.unrolled()["beta"].tolist() == pytest.approx(betas, rel=1e-5)
+
+
+def test_scales_refer_to_the_photo_when_it_is_solved_at_half_size():
+    estimator = KernelEstimator(101, "fast", starts=1, **SHORT)
+    for each in estimator.iterates(torch.rand(1, 1, 240, 240)):
+        assert each.latent.shape[-1] == pytest.approx(240 * each.scale, abs=1)

@@ -104,8 +104,8 @@ class PMPDeblur(Layer):
         """The sharp images, with their kernels and confidence.
 
         Where `mask` is zero, a pixel takes no part and comes back as it was. The estimate starts
-        from `initial_kernel` if there is one, such as the last frame's. `facts` are `noise` and
-        `value_range`: as the settings of those names, or as a result has them, for each image.
+        from `initial_kernel` if there is one. `facts` are `noise` and `value_range`: as the
+        settings of those names, or as a result has them, for each image.
         """
         if is_being_compiled():
             eager = torch.compiler.disable(self.deblur)

@@ -11,6 +11,7 @@ from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ...solvers.unrolling import comparing, needs_gradients
+from ..reduction import estimating_reduction
 from .candidates import Candidates, advance, prune, scored, together
 from .proposals import direct_proposals, proposed, starts, tone_curves
 from .views import trial_levels, view_for
@@ -150,9 +151,10 @@ def _with_gradient(found: Tensor, again: Tensor) -> Tensor:
 def iterates_of(
     photo: PreprocessedImage, size: int, solver: BlindSolver, start: Tensor | None = None
 ) -> list[Iterate]:
-    """The winner's state after each alternation."""
+    """The winner's state after each alternation, with scales that refer to the photo itself."""
     iterates: list[Iterate] = []
     kernel = search_window(photo, size, solver, start, iterates).kernel
     if kernel.shape == iterates[-1].kernel.shape:
         iterates[-1] = iterates[-1]._replace(kernel=kernel)
-    return iterates
+    factor = estimating_reduction(photo, size, solver.settings)
+    return [each._replace(scale=each.scale / factor) for each in iterates]
