@@ -15,6 +15,7 @@ from torchpmp.evaluation import psnr
 from torchpmp.photo import reduction
 from torchpmp.photo.burst import tiling
 from torchpmp.photo.burst.frames import common_curve, described, joined
+from torchpmp.photo.burst.fusion import Tile, unless_refuted
 from torchpmp.photo.burst.registration import homographies
 from torchpmp.photo.preprocessing import preprocess
 from torchpmp.training import shake_kernels
@@ -204,3 +205,16 @@ def test_frames_whose_kernels_failed_have_no_say_in_the_tone_curve():
     curves, trusted = torch.tensor([2.2, 1, 2.2]).view(1, 3, 1, 1, 1), torch.tensor([[0.0, 1, 0.3]])
     assert common_curve(frames._replace(tone_curve=curves, strength=trusted)) == 1
     assert common_curve(frames._replace(tone_curve=curves, strength=0 * trusted)) == 2.2
+
+
+def test_a_tail_that_the_reference_alone_seems_to_have_is_refuted():
+    kernel = torch.zeros(3, 1, SIZE, SIZE)
+    kernel[..., 6, 6] = 0.6
+    kernel[0, :, 6, :5] = kernel[1, :, :5, 6] = kernel[2, :, 8:, 6] = 0.08
+    shaken = torchpmp.blur(photo(96).expand(3, -1, -1, -1), kernel)
+    one = torch.ones(3, 1, 1, 1)
+    tile = Tile.of(shaken, torch.ones(3, 1, 96, 96), one, 0 * one, one, coarseness=one, frames=3)
+    assert torch.equal(unless_refuted(tile, kernel), kernel)
+    mended = unless_refuted(tile._replace(values=torch.cat((photo(96), shaken[1:]))), kernel)
+    assert mended[0, 0, 6, 6] == mended[0].sum() == 1
+    assert torch.equal(mended[1:], kernel[1:])

@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from ..._settings import Settings
 from ..._stated import Stated
-from ...functional._batches import for_frames, unfold
+from ...functional._batches import fold, for_frames, unfold
 from ...functional._borders import convolve, local_mean
 from ...functional._differences import inner_differences
+from ...functional._kernels import PLANE
 from ...functional._minima import dilate
 from ...functional._photometry import clipped, luma, masked_mean, to_light, to_values
 from ...solvers.estimation import BlindSolver
@@ -81,14 +82,33 @@ def fused(
     return _averaged(tile, agreement).lerp(image, strength), kernel, share
 
 
+def unless_refuted(tile: Tile, kernel: Tensor) -> Tensor:
+    """The reference's kernel gives way to its strongest tap, if the frames agree better with that.
+
+    An edge of the scene can pass for a shake in one frame, and refitting would spread it to all.
+    """
+    found = unfold(kernel, tile.frames)
+    peak = (found[:, :1] == found[:, :1].amax(PLANE, keepdim=True)).to(kernel.dtype)
+    other = fold(torch.cat((peak / peak.sum(PLANE, keepdim=True), found[:, 1:]), 1))
+    differences = (torch.sub(*_cross_blurred(tile, each.detach())) for each in (kernel, other))
+    errors = (local_mean(luma(each), 2.0, 13).abs() for each in differences)
+    with_own, with_other = (unfold(masked_mean(e, tile.seen), tile.frames).sum(1) for e in errors)
+    return kernel.where(for_frames(with_own <= with_other, tile.frames), other)
+
+
+def _cross_blurred(tile: Tile, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame and the reference, blurred by each other's kernel: equal, if of one scene."""
+    light = to_light(tile.values.detach(), tile.tone_curve)
+    own = to_values(convolve(light, tile.first(kernel)), tile.tone_curve)
+    return own, to_values(convolve(tile.first(light), kernel), tile.tone_curve)
+
+
 @torch.no_grad()
 def _agreement(tile: Tile, kernel: Tensor, leniency: float) -> Agreement:
-    """Two frames of one scene are equal once each is blurred by the other's kernel."""
-    light = to_light(tile.values, tile.tone_curve)
-    own = to_values(convolve(light, tile.first(kernel)), tile.tone_curve)
-    reference = to_values(convolve(tile.first(light), kernel), tile.tone_curve)
+    own, reference = _cross_blurred(tile, kernel)
     edges = pad(inner_differences(reference).square().sum(2), (0, 1, 0, 1))
-    planes = torch.stack(((own - reference).square().mean(1), edges.mean(1)), 1)
+    difference = local_mean(own - reference, 1.2, 7)  # under a short kernel it is mostly noise
+    planes = torch.stack((difference.square().mean(1), edges.mean(1)), 1)
     error, edges = local_mean(planes, 2.0, 13).split(1, 1)
     allowed = leniency * (_FAINTEST_GHOST**2 + tile.noise.square() + _SQUARED_SHIFT * edges)
     pixels = tile.seen * (1 - dilate((error / allowed - 1).clamp(0, 1), 2))

@@ -21,7 +21,7 @@ from ..reduction import working_reduction
 from ..restoration import PhotoSolver
 from ..tiles import spans
 from .frames import CELLS, Frames, common_curve, common_strength, gains, in_order
-from .fusion import Tile, fused
+from .fusion import Tile, fused, unless_refuted
 from .registration import homographies, warped
 
 _TILE, _MOST_TILES, _KERNELS_A_TILE = 400, 6, 5  # along a side
@@ -84,6 +84,8 @@ def fuse(
     window, strength = kernel.shape[-1], common_strength(frames)
     rows, columns = (spans(n, _tiles(n, window, count), window, small) for n in small.shape[-2:])
     tiles, kernels, shares = list(product(rows, columns)), [], []
+    middle = len(rows) // 2 * len(columns) + len(columns) // 2
+    kernel = unless_refuted(aligned(*(each.pixels for each in tiles[middle])), kernel)
     image = torch.zeros_like(small[::count])
     for row, column in tiles:
         tile = aligned(row.pixels, column.pixels)
@@ -98,8 +100,7 @@ def fuse(
         change = (image - in_order(unfold(small, count), order[:, :1])[:, 0]).nan_to_num()
         image = enlarge(change, factor, first.shape[-2:], cubic=True).add_(first.nan_to_num())
     image = image.where(in_order(valid, order[:, :1])[:, 0] | ~first.isfinite(), first)
-    central = kernels[len(rows) // 2 * len(columns) + len(columns) // 2]
-    each = enlarge_field(central, factor, size), torch.stack(shares).mean(0)
+    each = enlarge_field(kernels[middle], factor, size), torch.stack(shares).mean(0)
     kernel, share = (in_order(unfold(part, count), back) for part in each)
     return Fused(image, kernel, share, strength.flatten())
 
