@@ -69,6 +69,7 @@ def test_a_layer_holds_one_scorer():
 
 def test_a_stated_range_does_not_build_a_layer_at_each_call(monkeypatch):
     blurred, built, new_layer = shaken(48, 7)[0], [], api._new_layer
+    api._kept_layer.cache_clear()
     monkeypatch.setattr(api, "_new_layer", lambda *given: built.append(1) or new_layer(*given))
     for _ in range(2):
         torchpmp.estimate_kernel(blurred, 7, "fast", value_range=(0, 1.01))
@@ -87,6 +88,7 @@ def test_weights_that_a_graph_has_captured_are_never_freed(monkeypatch, captured
 
 def test_the_functions_keep_their_layer_until_its_file_changes(tmp_path, monkeypatch):
     blurred, built, new_layer = shaken(48, 7)[0], [], api._new_layer
+    api._kept_layer.cache_clear()
     monkeypatch.setattr(api, "_new_layer", lambda *given: built.append(1) or new_layer(*given))
     torchpmp.save_weights(PMPDeblur(7, "fast"), path := tmp_path / "w")
     with torch.inference_mode():

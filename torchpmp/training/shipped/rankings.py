@@ -227,7 +227,7 @@ def _errors(
     """(candidates, 2, rows, columns): the blocks' log errors, restored and as they were."""
     photo, truth = photo.under_curves(*curves), truth.under_curves(*curves)
     sharp, blurred = (to_values(each.linear(), photo.curve).clamp(0, 1) for each in (truth, photo))
-    photo = photo._replace(image=blurred, black=0 * photo.black, span=0 * photo.black + 1)
+    photo = photo._replace(image=blurred, black=0 * photo.noise, span=0 * photo.noise + 1)
     restored = deconvolver(blurred, fields, preprocessed=photo._replace(source=blurred)).clamp(0, 1)
     errors, reach = [], max(_REACH, fields.shape[-1] // 8)
     for image in (restored, blurred):
