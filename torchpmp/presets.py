@@ -50,6 +50,7 @@ _DEFAULT = Settings(
     inner_steps=1,
     clip_latent=True,
     balance_edges=True,
+    edge_network=True,
     kernel_steps=3,
     precondition=True,
     kernel_network=True,
