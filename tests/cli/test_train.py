@@ -85,10 +85,8 @@ def test_the_kernel_network_is_trained_alone(run, tmp_path):
 
 
 def test_two_processes_match_one_with_the_doubled_batch(run, torchrun, tmp_path):
-    # Without the networks, whose optimiser rounds to bfloat16, the match can be close.
-    line = f"{TRAIN} --set network_steps=0"
-    assert run(f"{line} -o one --batch-size 2 --device cpu")[0] == 0
-    result = torchrun(f"{line} -o two --batch-size 1")
+    assert run(f"{TRAIN} -o one --batch-size 2 --device cpu")[0] == 0
+    result = torchrun(f"{TRAIN} -o two --batch-size 1")
     assert result.returncode == 0, result.stderr
     one, two = (gains(load_weights(tmp_path / name)) for name in ("one", "two"))
     assert max(value.abs().max() for value in one.values()) > 5e-3

@@ -28,7 +28,10 @@ def optimisers_for(model: nn.Module, for_adam: Collection[str] = ()) -> list[tor
 
 
 class _FilterMuon(torch.optim.Muon):
-    """Muon takes only matrices, so it is given a matrix view of each filter and of its gradient."""
+    """Muon on a matrix view of each filter, in the filter's own precision.
+
+    torch's step rounds to bfloat16, by which a run would depend on the number of processes.
+    """
 
     def __init__(self, filters: list[tuple[str, nn.Parameter]]) -> None:
         self.filters = [value for _, value in filters]
@@ -36,10 +39,28 @@ class _FilterMuon(torch.optim.Muon):
         group = {"params": views, "pace": WEIGHT_SCALE, "weight_decay": 0.1 / WEIGHT_SCALE}
         super().__init__([group], momentum=0.9, adjust_lr_fn="match_rms_adamw")
 
-    def step(self, *closure: Any) -> Any:
-        for view, value in zip(self.param_groups[0]["params"], self.filters):
-            view.grad = None if value.grad is None else value.grad.flatten(1)
-        return super().step(*closure)
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        (group,) = self.param_groups
+        for view, value in zip(group["params"], self.filters):
+            if value.grad is None:
+                continue
+            gradient = value.grad.flatten(1)
+            momentum = self.state[view].setdefault("momentum_buffer", torch.zeros_like(gradient))
+            momentum.lerp_(gradient, 1 - group["momentum"])
+            update = _orthogonalised(gradient.lerp(momentum, group["momentum"]), group)
+            view.mul_(1 - group["lr"] * group["weight_decay"])
+            view.sub_(update, alpha=group["lr"] * 0.2 * max(view.shape) ** 0.5)  # AdamW's RMS
+
+
+def _orthogonalised(matrix: Tensor, group: dict[str, Any]) -> Tensor:
+    """By Newton–Schulz steps, which bring each singular value near one."""
+    (a, b, c), tall = group["ns_coefficients"], matrix.shape[0] > matrix.shape[1]
+    wide = (matrix.T if tall else matrix) / matrix.norm().clamp_min(group["eps"])
+    for _ in range(group["ns_steps"]):
+        gram = wide @ wide.T
+        wide = a * wide + (b * gram + c * gram @ gram) @ wide
+    return wide.T if tall else wide
 
 
 def descend(
