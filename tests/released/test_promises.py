@@ -24,6 +24,7 @@ from torchpmp import (
 )
 from torchpmp.cli import main
 from torchpmp.training import image_loss
+from torchpmp.training._optimisers import _FilterMuon
 
 COMMITS = "b97bbe3", "9c1bdf0", "1cc4e66", "28092fc"
 RELEASES = [Path(__file__).parent / commit for commit in COMMITS]
@@ -154,7 +155,7 @@ def test_an_interrupted_run_goes_on_with_its_optimisers(release, tmp_path, monke
         save(photo(96, name), tmp_path / f"photos/{name}.png")
     shutil.copy(release / "run.resume", tmp_path)
     moments = []
-    for kind in (torch.optim.Adam, torch.optim.Muon):
+    for kind in (torch.optim.Adam, _FilterMuon):
 
         def step(self, original=kind.step):
             moments.extend(v.clone() for state in self.state.values() for v in state.values())
