@@ -11,7 +11,6 @@ from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ...solvers.unrolling import comparing, needs_gradients
-from ..reduction import estimating_reduction
 from .candidates import Candidates, advance, prune, scored, together
 from .proposals import direct_proposals, proposed, starts, tone_curves
 from .views import trial_levels, view_for
@@ -74,6 +73,8 @@ def search_window(
             again = _run_again(views.photo, winner, first, late, coarse, middle, solver, record)
             winner = winner._replace(kernel=_with_gradient(winner.kernel, again))
         winner = advance(views.photo, winner, fine[len(middle) :], solver, record)
+    if record is not None:  # the loops know only the view, which may be reduced
+        record[:] = [each._replace(scale=each.scale / views.factor) for each in record]
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
     return Blur.of(kernel[:, None], winner.tone_curve.reshape(-1, 1, 1, 1))
 
@@ -151,10 +152,9 @@ def _with_gradient(found: Tensor, again: Tensor) -> Tensor:
 def iterates_of(
     photo: PreprocessedImage, size: int, solver: BlindSolver, start: Tensor | None = None
 ) -> list[Iterate]:
-    """The winner's state after each alternation, with scales that refer to the photo itself."""
+    """The winner's state after each alternation."""
     iterates: list[Iterate] = []
     kernel = search_window(photo, size, solver, start, iterates).kernel
     if kernel.shape == iterates[-1].kernel.shape:
         iterates[-1] = iterates[-1]._replace(kernel=kernel)
-    factor = estimating_reduction(photo, size, solver.settings)
-    return [each._replace(scale=each.scale / factor) for each in iterates]
+    return iterates
