@@ -104,7 +104,8 @@ class PhotoSolver(DeconvolutionSolver):
         """One image from so many aligned frames in a row, each with its kernel, in one tile."""
         photo, channels = self._as_weighed(photo), photo.image.shape[1]
         if channels > 1 and (self.settings.bands or channels != 3):
-            bands = [photo.bands().pick(slice(n, None, channels)) for n in range(channels)]
+            all_bands = photo.bands()
+            bands = [all_bands.pick(slice(n, None, channels)) for n in range(channels)]
             return torch.cat([self.restore_frames(band, kernel, frames) for band in bands], 1)
         features = _photo_features(photo.first_frames(frames), kernel[::frames, None])
         return self._in_one_tile(photo, kernel, features, 1, False, frames)
