@@ -2,7 +2,7 @@
 
 Format 2 added `adaptation`, `finish` and `fall_back`. Format 3 added the scorer and the edge
 network, moved the networks into their steps, and stored filters in their own shapes and not as
-matrices. Format 4 renamed the fall-back's parameter.
+matrices. Format 4 renamed the fall-back's parameter, and its presets have no edge network.
 """
 
 import re
@@ -99,6 +99,14 @@ def _renamed(key: str, today: Collection[str]) -> str:
     return next((name for name in names if name in today), key)
 
 
+def keep_edge_network(layer: Any, state: State) -> None:
+    """The presets of format 3 had one. A layer that lacks it gets it, as by the setting."""
+    if _matching(state, r"^(estimator\.)?edges\.network\.half_in\."):
+        edges = getattr(getattr(layer, "estimator", layer), "edges", None)
+        if isinstance(edges, steps.EdgeSelection) and edges.network is None:
+            layer.settings = replace(layer.settings, edge_network=True)
+
+
 def keep_idle_tensor(layer: nn.Module, state: State) -> None:
     """Formats 1 and 2 hold one tensor that no result depends on. It gets a buffer, and is kept."""
     for key, value in _matching(state, r"\bnetwork\.verdict_weights$").items():
@@ -118,11 +126,23 @@ def load_optimiser_state(
     """Load an optimiser's `state` that was saved by an earlier release, along with `model_state`.
 
     `model` is or holds the layer, and `optimiser` has its parameters. Those of parts that are
-    newer than the state start afresh.
+    newer than the state start afresh. An edge network that came with `model_state` joins them.
     """
     names = {value: name for name, value in model.named_parameters()}
+    for group, stored in zip(optimiser.param_groups, state["param_groups"]):
+        _add_edge_network(group, len(stored["params"]), names)
     groups = [[names.get(value, "") for value in each["params"]] for each in optimiser.param_groups]
     optimiser.load_state_dict(migrated_optimiser(state, optimiser, groups, model_state))
+
+
+def _add_edge_network(group: dict[str, Any], count: int, names: dict[nn.Parameter, str]) -> None:
+    """In the model's order, if it is just what the group lacks of `count` parameters."""
+    own = set(group["params"])
+    whole = [value for value, name in names.items() if value in own or "edges.network." in name]
+    if len(own) < count == len(whole):
+        group["params"] = whole
+        if "param_names" in group:
+            group["param_names"] = [names[value] for value in whole]
 
 
 def migrated_optimiser(
@@ -159,6 +179,7 @@ def migrated_optimiser(
 def resume_choices(layer: str) -> list[str]:
     """What the user chose, from a layer's repr in any format. The rest follows from that."""
     priors = re.findall(r"\((?:pixel_)?prior\): (\w+)", layer.partition("(estimator)")[2])[:1]
+    layer = re.sub(r", edge_network=\w+", "", layer)  # the stored state decides on that
     lines = [line for line in layer.splitlines() if "preset=" in line]
     return lines + [name.removesuffix("Prior") for name in priors]
 

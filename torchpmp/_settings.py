@@ -52,7 +52,7 @@ class Settings:
         edge_count: Edges kept in each orientation, for each pixel of kernel size.
         balance_edges: Count those edges anew at each level, in its latent image; give busy places
             less say; and leave out the border.
-        edge_network: Let a small network correct the selected edges.
+        edge_network: Let a small network correct the selected edges. It starts untrained.
         kernel_weight: Weight of the kernel's squared norm (γ). More gives a smoother kernel.
         kernel_smoothing: Weight of the kernel's squared gradient. It grows with the noise.
         kernel_steps: Conjugate-gradient steps of the kernel step.

@@ -39,19 +39,17 @@ _DEFAULT = Settings(
     even_exposure=True,
     noise_rejection=8.0,
     reduce_large_photos=True,
-    starts=2,
+    starts=3,
     light_trails=True,
     parametric_kernels=True,
     alternations=4,
-    short_levels=3,
-    gradient_weight=4e-3,
+    short_levels=6,
     penalty_growth=6.0,
     penalty_steps=4,
     inner_steps=1,
     clip_latent=True,
     balance_edges=True,
-    edge_network=True,
-    kernel_steps=3,
+    kernel_steps=2,
     precondition=True,
     kernel_network=True,
     tap_threshold=0.03,
@@ -146,7 +144,8 @@ class Options:
         if self.per_step == "all":
             count = penalty_count(s, max(s.min_gradient_weight, _TINY)) * s.inner_steps
             gains = dict.fromkeys(("gradient_weight", "penalty", "minima_threshold"), 1.0)
-            own = Schedule(gains, (level_count(kernel_size, s), s.alternations, count), idle)
+            levels = level_count(kernel_size * (1 + s.window_margin), s)  # as stored tables have
+            own = Schedule(gains, (levels, s.alternations, count), idle)
             each_step = Schedule(gains, (count,), idle, each_step=own)
         refinement = {
             "tv_weight": 1e-3,

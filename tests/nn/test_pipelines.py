@@ -97,7 +97,7 @@ def test_distributed_steps_on_image_and_kernel(tmp_path, settings, search):
         distributed.destroy_process_group()
 
 
-ESTIMATORS_NETWORKS = "estimator.edges", "estimator.kernel_step"
+ESTIMATORS_NETWORKS = ("estimator.kernel_step",)
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ def test_a_stored_result_opens_whole(release):
     assert result.confidence.shape == result.already_sharp.shape == (1,)
 
 
-@pytest.mark.parametrize("part", ["finish.", "adaptation.", "scorer.", "edges.", "fall_back."])
+@pytest.mark.parametrize("part", ["finish.", "adaptation.", "scorer.", ".half_out.", "fall_back."])
 def test_a_state_that_lacks_a_part_of_its_own_format_is_refused(part):
     states = [torch.load(release / "state_dict.pt") for release in RELEASES[1:]]
     for state in (*states, PMPDeblur().state_dict()):
@@ -140,6 +140,17 @@ def test_a_part_of_an_old_state_leaves_the_rest_as_it_was(release):
     part = {key: value for key, value in stored.items() if "schedule" in key}
     layer.load_state_dict(part, strict=False)
     assert not values(PMPDeblur().state_dict() | part) - values(layer.state_dict())
+
+
+def test_an_edge_network_comes_with_its_state_and_can_be_left_out(tmp_path):
+    layer, stored = PMPDeblur(), torch.load(RELEASES[-1] / "state_dict.pt")
+    assert layer.estimator.edges.network is None
+    layer.load_state_dict(stored)
+    assert layer.settings.edge_network
+    save_weights(layer, path := tmp_path / "again")
+    for again in (load_weights(path), load_weights(path, into=PMPDeblur())):
+        assert not values(stored) - values(again.state_dict())
+    assert load_weights(path, edge_network=False).estimator.edges.network is None
 
 
 def test_a_stages_state_opens_in_a_stage_that_stands_alone(release):

@@ -30,7 +30,8 @@ READS = {
 @pytest.fixture(scope="module")
 def calls():
     """Each step, with the value and the context of its first call."""
-    layer, calls = PMPDeblur(7, tone_curve=2.2), {}
+    layer, calls = PMPDeblur(7, tone_curve=2.2, edge_network=True), {}
+    torch.nn.init.constant_(layer.estimator.edges.network.last.weight, 0.1)  # as if trained
     for name in READS:
         layer.get_submodule(name).register_forward_pre_hook(
             lambda step, given, name=name: calls.setdefault(name, (step, *given)) and None

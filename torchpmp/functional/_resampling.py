@@ -133,8 +133,9 @@ def distances(length: int, like: Tensor) -> Tensor:
 
 def _cubic(distance: Tensor) -> Tensor:
     """Keys's interpolation weight, with a = −½."""
-    d = distance.abs().clamp_max(2)
-    return torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
+    inside = (1 - distance.abs()).clamp_min(-1)
+    near, far = inside.relu(), inside + 1
+    return (near * near * (1 - 2 * near)).addcmul(far * far, inside, value=0.5)
 
 
 def _gaussian_width(sigma: float) -> int:

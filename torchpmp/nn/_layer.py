@@ -69,6 +69,7 @@ class Layer(nn.Module):
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
         own = {key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)}
+        _migrations.keep_edge_network(self, own)
         _migrations.keep_idle_tensor(self, own)
         if metadata.get("version") != FORMAT_VERSION and own.keys() != self.state_dict().keys():
             for key in own:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from .._atomic import write_atomically
-from .._migrations import keep_idle_tensor, migrated_settings, migrated_state
+from .._migrations import keep_edge_network, keep_idle_tensor, migrated_settings, migrated_state
 from .._weights import FORMAT_VERSION, encode_weights, read_weights
 from ..presets import PRIORS, preset_settings
 from ..steps import LatentPrior
@@ -62,6 +62,7 @@ def load_weights(path: str | Path, *, into: PMPDeblur | None = None, **options: 
     parts = {name: options[name] for name in own if name in options}
     layer = _build(path, stored, parts) if into is None else into
     state = {name: torch.tensor(array) for name, array in arrays.items()}
+    keep_edge_network(layer, state)
     keep_idle_tensor(layer, state)
     # The files of the presets share one scorer, and so do not hold it.
     state = layer.scorer.state_dict(prefix="scorer.") | state
@@ -73,6 +74,8 @@ def load_weights(path: str | Path, *, into: PMPDeblur | None = None, **options: 
         )
     if options.keys() - parts.keys():  # these may leave a part out, or ask for one more
         layer = _build(path, stored, options)
+        if options.get("edge_network") is False:  # or it would come back with its weights
+            state = {key: value for key, value in state.items() if "edges.network." not in key}
     layer.load_state_dict(state, strict=False)
     return layer
 

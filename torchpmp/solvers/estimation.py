@@ -90,7 +90,7 @@ class BlindSolver(nn.Module):
             kernel, scale = rescaled(kernel, level.scale / scale, level.kernel_size), level.scale
             context = observe(photo, kernel, level, settings, members, frames)
             threshold = paper_threshold if paper_threshold is None else paper_threshold[::frames]
-            for index, alternation in enumerate(level.alternations):
+            for index, alternation in list(enumerate(level.alternations))[level.part]:
                 kernel = kernel.detach() if alternation.truncated else kernel
                 kernel, limit = before_alternation(kernel, settings.gradient_growth)
                 context = context._replace(alternation=index)

@@ -9,12 +9,19 @@ from torch import Tensor
 from ..functional._batches import fold, repeated
 from ..functional._borders import extend_periodic, pad_to
 from ..functional._minima import dilate
-from ..functional._photometry import CAMERA_GAMMA, clipped, noise_at_two_scales, noise_in_luma
+from ..functional._photometry import (
+    CAMERA_GAMMA,
+    clipped,
+    noise_at_two_scales,
+    noise_in_luma,
+    to_light,
+)
 from ..functional._resampling import reduce
 from ..functional._strips import in_strips
 from ..steps._data_fidelity import joint_noise
 
 CURVES = 1, CAMERA_GAMMA
+_BETWEEN = 1.5  # about their geometric mean
 _MAX_HIGHLIGHT_SHARE = 0.15
 _PLANES = 5  # the first fields, which have a value for each pixel
 
@@ -104,14 +111,18 @@ class PreprocessedImage(NamedTuple):
         """The batch under each tone curve that it may have."""
         if self.tone_curve is not None:
             return self
-        return self.under_curves(*CURVES)._replace(tone_curve=fold(self.curves()))
+        each = self.under_curves(*CURVES)
+        return each._replace(tone_curve=each._at_most_steepest(each.curve))
 
-    def curves(self) -> Tensor:
-        """(curves, B, 1, 1, 1): those that each photo may have."""
+    def between_curves(self) -> "PreprocessedImage":
+        """Unless its own is known, under a tone curve to which a kernel of either can be fitted."""
         if self.tone_curve is not None:
-            return self.tone_curve[None]
-        curves = torch.stack([torch.full_like(self.noise, curve) for curve in CURVES])
-        return curves if self.steepest_curve is None else curves.minimum(self.steepest_curve)
+            return self
+        curve = self._at_most_steepest(torch.full_like(self.noise, _BETWEEN))
+        return self._replace(light=to_light(self.grey, curve), tone_curve=curve)
+
+    def _at_most_steepest(self, curve: Tensor) -> Tensor:
+        return curve if self.steepest_curve is None else curve.minimum(self.steepest_curve)
 
     def reduced(self, factor: int) -> "PreprocessedImage":
         """As if the sensor's pixels were `factor` times as wide."""

@@ -35,6 +35,7 @@ class Level(NamedTuple):
     coarsest: tuple[float, int]  # the scale and kernel size with which the pyramid began
     temperature: float
     alternations: list[Alternation]
+    part: slice = slice(None)  # those of them that are to run
 
 
 def pyramid(
@@ -96,10 +97,9 @@ def pyramid(
     return levels
 
 
-def level_count(kernel_size: int, settings: Settings) -> int:
+def level_count(kernel_size: float, settings: Settings) -> int:
     """Of levels √2 apart, though `whole_octaves` takes only every other one."""
-    widened = kernel_size * (1 + settings.window_margin)
-    count = max(math.floor(math.log(_COARSEST_SIZE / widened, _LEVEL_RATIO) + 1e-9) + 1, 1)
+    count = max(math.floor(math.log(_COARSEST_SIZE / kernel_size, _LEVEL_RATIO) + 1e-9) + 1, 1)
     return count | 1 if settings.whole_octaves else count
 
 

@@ -14,6 +14,7 @@ from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, default_collate
 
+from .._migrations import keep_edge_network
 from ..io import PairFiles, read_photo
 from ..nn import PMPDeblur, load_weights, save_weights
 from ._memory import check_batch_size
@@ -93,6 +94,7 @@ def train(
         else:
             read_photo(each)
     state = read_state(resume)
+    keep_edge_network(layer, state.get("layer", {}))  # before the optimisers are made
     names, places = first_photos(state, photos)
     parts = [[photos[n] for n in part if n is not None] for part in held_out(places)]
     own, held = parts if all(parts) else held_out(photos)

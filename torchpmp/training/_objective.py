@@ -54,7 +54,8 @@ class Objective(nn.Module):
         if alone and self.part == "deconvolver":
             return self._deconvolver_losses(shot)
 
-        photo, size = self._preprocessed(shot), shot.kernel.shape[-1]
+        photo = preprocess(shot.blurred.contiguous(), self.layer.settings)
+        size = shot.kernel.shape[-1]
         on_kernels = alone or (self.part == "all" and bool(known.any()))
         iterates: list[Iterate] | None = [] if on_kernels else None
         blur = search_window(photo, size, self.layer.estimator, record=iterates)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...functional._batches import fold, take, unfold
+from ...functional._batches import fold, repeated, take, unfold
 from ...functional._kernels import centre, rescaled
 from ...solvers.estimation import BlindSolver, Iterate
-from ...solvers.preprocessed import CURVES, Members, PreprocessedImage, picked
+from ...solvers.preprocessed import Members, PreprocessedImage, picked
 from ...solvers.pyramid import Level
 from ..scoring.network import Scorer
 from ..scoring.trial import SMALLEST_SIDE, trial_deconvolution
@@ -24,7 +24,6 @@ class Candidates(NamedTuple):
     image: Tensor  # its index in the batch
     octave: Tensor  # the image's pixels to one of the view's
     scale: Tensor  # the kernel's taps to one of the image's pixels
-    tone_curve: Tensor  # of the tone curve
     kernel: Tensor  # (1, n, n), where n is the window
     gain: Tensor  # the expected fall in the logarithm of the error
     score: Tensor  # by which the candidates are ranked
@@ -64,9 +63,9 @@ def advance(
     """Run Algorithm 2 on every candidate, through `levels`. `record` gets each iterate."""
     if not levels:
         return candidates
-    photo, members = _under_their_curves(views, candidates)
+    members = _views_of(candidates)
     start = fold(candidates.at(levels[0]).kernel)
-    kernel = solver.coarse_to_fine(photo, start, levels, members, record)
+    kernel = solver.coarse_to_fine(views, start, levels, members, record)
     scale = levels[-1].scale / candidates.octave
     return candidates._replace(kernel=unfold(kernel, scale.shape[1]), scale=scale)
 
@@ -76,8 +75,7 @@ def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> 
     """With what the scorer expects of each. The views must be at the kernels' scale."""
     if min(views.grey.shape[-2:]) < SMALLEST_SIDE:
         return candidates
-    photo, members = _under_their_curves(views, candidates)
-    photo = photo if members is None else photo.each(lambda part: part.index_select(0, members))
+    photo = views.each(lambda part: repeated(part, len(candidates.score)))
     kernels = centre(fold(candidates.kernel), 0)
     prediction = scorer(
         trial_deconvolution(scorer.solver, photo, kernels[:, None]), views.grey.shape[0]
@@ -85,15 +83,9 @@ def scored(views: PreprocessedImage, candidates: Candidates, scorer: Scorer) -> 
     return candidates._replace(gain=prediction.gain(), score=prediction.lead())
 
 
-def prune(candidates: Candidates, each_curve: bool = False) -> Candidates:
-    """The best of each column, or its best under each tone curve."""
-    if len(candidates.score) == 1:
-        return candidates
-    scores = [candidates.score]
-    if each_curve:
-        curved = candidates.tone_curve > 1
-        scores = [scores[0].where(curved == (curve > 1), -torch.inf) for curve in CURVES]
-    return together([candidates.row(score.argmax(0)) for score in scores])
+def prune(candidates: Candidates) -> Candidates:
+    """The best of each column."""
+    return candidates if len(candidates.score) == 1 else candidates.row(candidates.score.argmax(0))
 
 
 def best_views(candidates: Candidates, images: int) -> Candidates:
@@ -104,14 +96,7 @@ def best_views(candidates: Candidates, images: int) -> Candidates:
     return candidates.each(lambda part: part.index_select(1, best))
 
 
-def _under_their_curves(
-    views: PreprocessedImage, candidates: Candidates
-) -> tuple[PreprocessedImage, Tensor | None]:
-    """A batch of photos, and each candidate's index in it unless that is its own."""
-    rows, count = candidates.tone_curve.shape
-    if rows == 1:
-        return views._replace(tone_curve=candidates.tone_curve.reshape(-1, 1, 1, 1)), None
-    members = torch.arange(count, device=views.grey.device).expand(rows, -1)
-    if views.tone_curve is None:
-        members = members + count * (candidates.tone_curve != CURVES[0])
-    return views.with_each_curve(), members.flatten()
+def _views_of(candidates: Candidates) -> Tensor | None:
+    """Each candidate's index among the views, unless that is its own."""
+    rows, count = candidates.score.shape
+    return torch.arange(count, device=candidates.score.device).repeat(rows) if rows > 1 else None

@@ -143,16 +143,15 @@ def rough_field(
 def _rough_path(
     photo: PreprocessedImage, kernel: Tensor, factor: int, window: int, solver: BlindSolver
 ) -> Path:
-    changes = {"alternations": min(solver.settings.alternations, 3), "refinements": 0}
     views, places = _windows(photo.reduced(factor), factor, window)
-    levels = solver.plan(window, photo.grey, **changes)
+    levels = solver.plan(window, photo.grey, refinements=0)
     levels, reduction = (coarse, 2) if (coarse := up_to_half_size(levels)) else (levels, 1)
     side = min(kernel.shape[-1], 2 * factor * window + 1)  # what the batch added is empty
     hints = fold(fit_window(kernel, side, side).expand(-1, len(places), -1, -1))[:, None]
     few = replace(solver.settings, starts=1, light_trails=False)
     late = [
         *direct_proposals(views, levels[-1], few),
-        proposed(views, hints, factor, views.photo.tone_curve),
+        proposed(views, hints, factor),
     ]
     candidates = run_candidates(views.photo, starts(views, levels[0], few), late, levels, solver)
     winners = prune(scored(views.photo.reduced(reduction), candidates, solver.scorer))
@@ -175,7 +174,7 @@ def _finished_path(photo: PreprocessedImage, path: Path, size: int, solver: Blin
     window = -(-size // factor) | 1
     views, places = _windows(photo.reduced(factor), factor, window)
     shared = fold(path.at(places))[:, None]
-    candidates = proposed(views, shared, factor / path.reduction, views.photo.tone_curve)
+    candidates = proposed(views, shared, factor / path.reduction)
     candidates = advance(views.photo, candidates, solver.plan(window, photo.grey)[-2:], solver)
     return _fitted(scored(views.photo, candidates, solver.scorer), places, factor)
 

@@ -1,24 +1,24 @@
 """The search for the kernels and tone curves of a whole batch, in a window of one size."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...functional._fields import central_kernel, enlarge_field
-from ...functional._kernels import PLANE
+from ...functional._kernels import PLANE, centre, fit_window
 from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
 from ...solvers.unrolling import comparing, needs_gradients
+from ..scoring.assessment import with_tone_curve
 from .candidates import Candidates, advance, prune, scored, together
-from .proposals import direct_proposals, proposed, starts, tone_curves
-from .views import trial_levels, view_for
+from .proposals import direct_proposals, proposed, starts
+from .views import Views, trial_levels, view_for
 
 _ROUNDING = 1e-3  # of a kernel's mass
 _FEWEST_TAPS = 19  # in the window of the level at which a given kernel goes on
-# From so many pixels and taps on, half size shows enough of the tone curve.
-_CLEAR_PIXELS, _CLEAR_WINDOW = 400**2, 21
 
 
 class Blur(NamedTuple):
@@ -32,6 +32,13 @@ class Blur(NamedTuple):
     def of(cls, field: Tensor, tone_curve: Tensor | None) -> "Blur":
         return cls(central_kernel(field), field, tone_curve)
 
+    @classmethod
+    def joined(cls, blurs: Sequence["Blur"], join: Callable[[Any], Tensor] = torch.cat) -> "Blur":
+        """Those of some groups as one batch, in the widest of their windows."""
+        widest, curves = max(blur.kernel.shape[-1] for blur in blurs), [b.tone_curve for b in blurs]
+        field = join([fit_window(blur.field, widest, widest) for blur in blurs])
+        return cls.of(field, None if any(each is None for each in curves) else join(curves))
+
 
 def search_window(
     photo: PreprocessedImage,
@@ -42,41 +49,59 @@ def search_window(
 ) -> Blur:
     """Each image's blur in a window of `size`: from nothing, the octaves' winners or given kernels.
 
-    No gradient passes back through the comparison of candidates. If one is wanted, or a `record`
-    of each alternation, the winner alone runs again as far as the others came.
+    An unknown tone curve is chosen after the first refinement, for the others. If there are no
+    others, it stays unknown.
     """
     views, window = view_for(photo, size, solver.settings)
-    like = views.photo.grey
-    levels = solver.plan(window, like)
-    coarse, reduction = trial_levels(views.photo, levels)
-    fine, late = levels[len(coarse) :], []
+    levels, last = solver.plan(window, photo.grey), None
+    if photo.tone_curve is None and solver.settings.refinements > 1:
+        # A kernel shows the tone curve only once it is nearly finished.
+        last = levels[-1]._replace(part=slice(1 - solver.settings.refinements, None))
+        levels[-1] = last._replace(part=slice(last.part.start))
+    winner, photo = _best_run(views, levels, solver, start, record), views.photo
+    if last is not None:
+        field = centre(winner.kernel[0].detach(), 0)[:, None]
+        photo = with_tone_curve(solver.scorer, photo, field, solver.settings)
+        winner = advance(photo, winner, [last], solver, record)
+    if record is not None:  # the loops know only the view, which may be reduced
+        record[:] = [each._replace(scale=each.scale / views.factor) for each in record]
+    kernel = enlarge_field(winner.kernel[0], views.factor, size)
+    return Blur.of(kernel[:, None], photo.tone_curve)
+
+
+def _best_run(
+    views: Views,
+    levels: list[Level],
+    solver: BlindSolver,
+    start: Candidates | Tensor | None,
+    record: list[Iterate] | None,
+) -> Candidates:
+    """The best of the candidates, advanced through all `levels`.
+
+    No gradient passes back through their comparison. If one is wanted, or a `record` of each
+    alternation, the winner alone runs again as far as the others came.
+    """
+    photo, late = views.photo.between_curves(), []
+    coarse, reduction = trial_levels(photo, levels)
+    fine = levels[len(coarse) :]
     if isinstance(start, Tensor):
-        start = proposed(views, start, views.factor, tone_curves(photo))
+        start = proposed(views, start, views.factor)
     if start is None:
         first = starts(views, coarse[0], solver.settings)
         late = direct_proposals(views, coarse[-1], solver.settings)
     else:
         first = start._replace(octave=views.octave.expand_as(start.octave))
         coarse = [level for level in coarse if level.kernel_size >= _FEWEST_TAPS] or coarse[-1:]
-
     if len(first.score) == 1 and not late:
-        winner = advance(views.photo, first, coarse + fine, solver, record)
-    else:
-        # A given, long window runs the finest level once, as a training loop needs. The finished
-        # kernel shows the tone curve better, and a short shake shows it nowhere else.
-        middle = fine[:-1] if start is None and size >= _CLEAR_WINDOW else fine
-        with comparing(solver):
-            winner = run_candidates(views.photo, first, late, coarse, solver)
-            winner = _winner(views.photo, winner, size, reduction, middle, levels[-1], solver)
-        winner = winner.each(Tensor.detach)
-        if record is not None or needs_gradients(solver, like, first.kernel):
-            again = _run_again(views.photo, winner, first, late, coarse, middle, solver, record)
-            winner = winner._replace(kernel=_with_gradient(winner.kernel, again))
-        winner = advance(views.photo, winner, fine[len(middle) :], solver, record)
-    if record is not None:  # the loops know only the view, which may be reduced
-        record[:] = [each._replace(scale=each.scale / views.factor) for each in record]
-    kernel = enlarge_field(winner.kernel[0], views.factor, size)
-    return Blur.of(kernel[:, None], winner.tone_curve.reshape(-1, 1, 1, 1))
+        return advance(photo, first, coarse + fine, solver, record)
+
+    with comparing(solver):
+        candidates = run_candidates(photo, first, late, coarse, solver).each(Tensor.detach)
+    winner = prune(scored(photo.reduced(reduction), candidates, solver.scorer))
+    if record is not None or needs_gradients(solver, photo.grey, first.kernel):
+        again = _run_again(photo, winner, first, late, coarse, solver, record)
+        winner = winner._replace(kernel=_with_gradient(winner.kernel, again))
+    return advance(photo, winner, fine, solver, record)
 
 
 def run_candidates(
@@ -95,49 +120,22 @@ def run_candidates(
     return advance(photo, candidates, levels[-1:], solver)
 
 
-def _winner(
-    photo: PreprocessedImage,
-    candidates: Candidates,
-    size: int,
-    reduction: int,
-    middle: list[Level],
-    finest: Level,
-    solver: BlindSolver,
-) -> Candidates:
-    """The best candidate, advanced through the `middle` levels.
-
-    If there are such levels, the best of each tone curve goes through them, as half size shows
-    little of the curve in a small photo.
-    """
-    clear = photo.grey.shape[-2:].numel() >= _CLEAR_PIXELS and size >= _CLEAR_WINDOW
-    each_curve = photo.tone_curve is None and bool(middle) and not clear
-    if len(candidates.score) > 1 + each_curve:
-        candidates = prune(scored(photo.reduced(reduction), candidates, solver.scorer), each_curve)
-    candidates = advance(photo, candidates, middle, solver)
-    if len(candidates.score) == 1:
-        return candidates
-    return prune(
-        candidates._replace(score=scored(photo, candidates.at(finest), solver.scorer).score)
-    )
-
-
 def _run_again(
     photo: PreprocessedImage,
     winner: Candidates,
     first: Candidates,
     late: list[Candidates],
     coarse: list[Level],
-    fine: list[Level],
     solver: BlindSolver,
     record: list[Iterate] | None,
 ) -> Tensor:
     origin, count = winner.origin[0], len(first.score)
-    own = first.row(origin.clamp_max(count - 1))._replace(tone_curve=winner.tone_curve)
+    own = first.row(origin.clamp_max(count - 1))
     own = advance(photo, own, coarse[:-1], solver, record)
     if late:
         table = together([each.at(coarse[-1]) for each in (own, *late)])
         own = table.row((origin - (count - 1)).relu())
-    return advance(photo, own, coarse[-1:] + fine, solver, record).kernel
+    return advance(photo, own, coarse[-1:], solver, record).kernel
 
 
 def _with_gradient(found: Tensor, again: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The search with no stated size: one window is tried on every octave of each image."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,7 @@ def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
     settings, finalists, spans = solver.settings, [], []
     for _, members in groups([None] * len(photo.grey), photo, settings):
         views, candidates, _ = try_octaves(photo.pick(members), solver)
-        best, span = best_octaves(candidates, len(members), photo.tone_curve is None)
+        best, span = best_octaves(candidates, len(members))
         if settings.fall_back:
             span = span.masked_fill(_shows_no_blur(views, candidates, best, solver), 0)
         finalists.append(best)
@@ -38,9 +40,7 @@ def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
         group, winners = photo.pick(members), table.columns(members)
         found.append(search_window(group, size, solver, winners) if size else _no_blur(group))
         order.append(members)
-    widest = max(blur.kernel.shape[-1] for blur in found)
-    fields = [fit_window(blur.field, widest, widest) for blur in found]
-    return Blur.of(in_order(fields, order), in_order([blur.tone_curve for blur in found], order))
+    return Blur.joined(found, partial(in_order, members=order))
 
 
 def try_octaves(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, Candidates, int]:
@@ -48,20 +48,18 @@ def try_octaves(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, C
     (views, window), settings = octaves(photo), solver.settings
     levels, reduction = trial_levels(views.photo, solver.plan(window, photo.grey, refinements=0))
     first, late = starts(views, levels[0], settings), direct_proposals(views, levels[-1], settings)
+    photo = views.photo.between_curves()
     with comparing(solver):
-        candidates = run_candidates(views.photo, first, late, levels, solver).each(Tensor.detach)
-    return views, scored(views.photo.reduced(reduction), candidates, solver.scorer), reduction
+        candidates = run_candidates(photo, first, late, levels, solver).each(Tensor.detach)
+    return views, scored(photo.reduced(reduction), candidates, solver.scorer), reduction
 
 
-def best_octaves(
-    candidates: Candidates, images: int, each_curve: bool = True
-) -> tuple[Candidates, Tensor]:
-    """Each image's finalists, and the span of its shake."""
-    finalists = best_views(prune(candidates, each_curve), images)
-    winner = prune(finalists)
+def best_octaves(candidates: Candidates, images: int) -> tuple[Candidates, Tensor]:
+    """Each image's winner, and the span of its shake."""
+    winner = best_views(prune(candidates), images)
     size = 2 * winner.kernel.shape[-1] + 1
     span = extent(centre(fit_window(winner.kernel[0], size, size)), _TAIL) / winner.scale[0]
-    return finalists, span
+    return winner, span
 
 
 def _shows_no_blur(
@@ -74,7 +72,7 @@ def _shows_no_blur(
     """
     finest = slice(-finalists.image.shape[1], None)
     winner = prune(candidates.columns(finest))
-    photo = views.photo.pick(finest)._replace(tone_curve=winner.tone_curve.reshape(-1, 1, 1, 1))
+    photo = views.photo.pick(finest)
     field = centre(winner.kernel[0], 0)[:, None]
     sharpness = assess(solver.scorer, photo, field, solver.settings, stated=False).sharpness
     return (sharpness > _PLAINLY_SHARP) & ~(finalists.gain.amax(0) > 0)

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,15 +62,13 @@ class _Case(NamedTuple):
 def _from_the_search(
     labellers: Labellers, photos: list[Path], rng: random.Random
 ) -> Iterator[Ranking]:
-    """The candidates at each octave, and the finalists in the window that the search chose."""
+    """The candidates at each octave, and the winner in the window that the search chose."""
     kind, side = rng.choice(_MIX), rng.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
     case = _case(kind, photos, side, labellers, rng)
     rankings, finalists, size = _searched(case, labellers)
     yield from rankings
-    each_curve = finalists.each(lambda part: part.transpose(0, 1))
-    photo = case.photo.under_curves(*CURVES)
-    blur = search_window(photo, size, labellers.layer.estimator, each_curve)
-    yield from _finished(case, labellers, blur.field, list(CURVES))
+    blur = search_window(case.photo, size, labellers.layer.estimator, finalists)
+    yield from _finished(case, labellers, repeated(blur.field, len(CURVES)), list(CURVES))
 
 
 def _from_large_photos(
@@ -158,12 +157,11 @@ def _searched(case: _Case, labellers: Labellers) -> tuple[list[Ranking], Candida
         shape = [math.ceil(length / octave) + BLOCK for length in case.photo.grey.shape[-2:]]
         photo, truth = (_cropped(x.pick([view]), shape) for x in (views.photo, truths))
         photo, truth = _reduced(photo, truth, reduction)
-        kernels, curves = (
-            centre(candidates.kernel[:, view], 0),
-            candidates.tone_curve[:, view].tolist(),
-        )
-        errors = _errors(labellers.quick, photo, truth, kernels[:, None], curves)
-        trial = labellers.trial(photo.under_curves(*curves), kernels[:, None])
+        # They are tried between the curves, and the winner will be used under the right one.
+        kernels = centre(candidates.kernel[:, view], 0)[:, None]
+        curves = [float(case.shot.gamma)] * len(kernels)
+        errors = _errors(labellers.quick, photo, truth, kernels, curves)
+        trial = labellers.trial(photo.between_curves().each(partial(repeated, count=len(kernels))), kernels)
         rankings.append(_ranking(case, trial, errors, curves))
     finalists, span = best_octaves(candidates, 1)
     return rankings, finalists, window_for(float(span), case.photo)

@@ -28,14 +28,17 @@ from .strengths import fit_strengths
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
-_DECONVOLVER_STAGES = {"default": "deconvolver", "fast": "fast"}
+_STAGE_OF = {
+    "default": {"estimator": "estimator", "deconvolver": "deconvolver"},
+    "fast": {"estimator": "fast-estimator", "deconvolver": "fast"},
+}
 
 
 class RebuildConfig(NamedTuple):
     photos: list[Path]
     folder: Path  # for the stages' files
     first: Path | None  # weights to start from
-    shipped: bool  # whether all but the deconvolver of `fast` start from the shipped weights
+    shipped: bool  # whether to start from the shipped weights
     device: torch.device
     effort: float  # a factor on every stage's steps
 
@@ -47,13 +50,10 @@ class RebuildConfig(NamedTuple):
 
     def layer(self, preset: str, kernel_size: int = 31, **options: Any) -> PMPDeblur:
         """The preset with the parts that have been trained so far."""
-        pretrained = self.shipped and preset == "default"
-        layer = PMPDeblur(kernel_size, preset, pretrained=pretrained, **options)
+        layer = PMPDeblur(kernel_size, preset, pretrained=self.shipped, **options)
         if self.first:
             layer.load_state_dict(load_weights(self.first).state_dict(), strict=False)
-        # The presets share one estimator, of which `fast` takes fewer steps.
-        parts = {"estimator": "estimator", "deconvolver": _DECONVOLVER_STAGES[preset]}
-        for part, name in parts.items():
+        for part, name in _STAGE_OF[preset].items():
             if self.file(name).exists():
                 arrays = read_weights(self.file(name))[0]
                 own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
@@ -198,7 +198,7 @@ _ESTIMATOR = Recipe(
     validate_every=500,
     keep_last=True,
     shake_scales=(1, 0.45, 1.5, 0.7, 1, 2.2, 0.9, 1.3, 0.6, 1, 3.6),  # kernels of 9 to 75 pixels
-    kinds=(*_SHAKES, "day", "linear", "linear", "pattern", "along", "mild", "phone", "sharp"),
+    kinds=(*_SHAKES, *("computed",) * 4, "day", "focus", "along", "mild", "phone", "sharp"),
 )
 _ONE_RUN: dict[str, Any] = {
     "learnable": True,
@@ -214,7 +214,8 @@ _ONE_RUN: dict[str, Any] = {
 Stage = Training | Gathering | ScorerFitting | StrengthFitting
 STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
-    "estimator": Training("default", 21, replace(_ESTIMATOR, steps=1800, learning_rate=1e-3)),
+    "estimator": Training("default", 21, replace(_ESTIMATOR, steps=2400, learning_rate=1e-3)),
+    "fast-estimator": Training("fast", 21, replace(_ESTIMATOR, steps=1200, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "rankings": Gathering(draw_rankings, 4400),
     # The mean of a scorer before and after a run is steadier than either.
