@@ -76,7 +76,7 @@ PRESETS = {
     "fast": replace(
         _DEFAULT,
         region_size=256,
-        starts=1,
+        light_trails=False,
         parametric_kernels=False,
         whole_octaves=True,
         alternations=3,
@@ -84,7 +84,6 @@ PRESETS = {
         penalty_growth=10.0,
         penalty_steps=3,
         refinements=1,
-        kernel_thinning=0.9,
         field_cells=1,
         deconvolution_steps=5,
         network_steps=1,

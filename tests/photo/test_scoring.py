@@ -23,11 +23,8 @@ AUTO = Settings(tone_curve="auto")
 def test_each_image_picks_its_own_kernel_among_wrong_ones(device):
     blurred, _, true = shaken_batch(3, 192, 21, device=device)
     candidates = [identity_like(true), *(kernel.expand_as(true) for kernel in true.split(1))]
-    views = Views.of(preprocess(blurred, AUTO), 1)
-    curves = [true.new_full((3,), gamma) for gamma in (1, 2.2)]
-    table = together(
-        [proposed(views, kernel, 1, gamma) for kernel in candidates for gamma in curves]
-    )
+    views = Views.of(preprocess(blurred, AUTO).between_curves(), 1)
+    table = together([proposed(views, kernel, 1) for kernel in candidates])
     assert torch.equal(prune(scored(views.photo, table, shipped_scorer())).kernel[0], true)
 
 

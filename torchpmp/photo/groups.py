@@ -14,7 +14,7 @@ from ..solvers.preprocessed import PreprocessedImage, picked
 
 Key = TypeVar("Key", bound=Hashable)
 
-_CPU_PIXELS = 2**18  # more would leave the cache
+_CPU_PIXELS = 3 * 2**16  # more would leave the cache
 _GPU_PIXELS = 2**22  # enough that launches hardly count
 _BYTES_A_PIXEL = 6000  # twice the most that the search needs
 

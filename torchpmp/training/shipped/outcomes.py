@@ -60,12 +60,14 @@ def _each(share: int, kinds: str) -> dict[str, int]:
 
 
 _PHOTOS = (
-    {"phone": 18, "handheld": 12, "steady": 8, "day": 6, "soft": 5}
-    | _each(7, "mild tiled pattern")
-    | _each(4, "night part enlarged")
-    | _each(3, "linear portrait dense bare along focus subject")
-    | _each(2, "sharp stored computed")
-    | _each(1, "mist long print crop plate framed sky roll twist")
+    {"phone": 18, "tiled": 14, "handheld": 12}
+    | _each(10, "steady portrait")
+    | _each(7, "mild pattern day")
+    | _each(5, "soft part mist focus")
+    | _each(4, "night enlarged subject")
+    | _each(3, "linear dense bare along computed")
+    | _each(2, "sharp stored")
+    | _each(1, "long print crop plate framed sky roll twist")
 )
 _CROPS = (
     {"computed": 16, "linear": 14, "stored": 13, "soft": 9}
@@ -81,7 +83,7 @@ _GIVEN = (
     | _each(1, "phone mild pattern soft night along tiled")
 )
 _USES = (
-    Use(44, None, 0.05, (192, 224, 256, 256, 288, 288, 320, 320, 384, 448), _PHOTOS),
+    Use(60, None, 0.05, (192, 224, 256, 256, 288, 288, 320, 320, 384, 448), _PHOTOS),
     Use(5, None, 0.1, (96, 128, 160), _PHOTOS),
     Use(29, "size", 0.55, (96, 128, 128, 128, 160, 160, 160, 160, 160, 192, 224, 256), _CROPS),
     Use(7, "size", 0.6, (64, 64, 96), _SMALL),
@@ -94,7 +96,7 @@ def draw_outcomes(
     seed: int, photos: list[Path], default: PMPDeblur, fast: PMPDeblur
 ) -> list[Outcome]:
     """Those of one batch."""
-    rng = random.Random(f"outcomes/{seed}")
+    rng = random.Random(f"fall-back/{seed}")
     (use,) = rng.choices(_USES, [each.share for each in _USES])
     layer, side = fast if rng.random() < use.fast else default, rng.choice(use.sides)
     windows = [size for size in (7, 9, 11, 15, 15, 21, 21, 21, 21, 27, 31) if size < side / 4]

@@ -161,7 +161,9 @@ def _searched(case: _Case, labellers: Labellers) -> tuple[list[Ranking], Candida
         kernels = centre(candidates.kernel[:, view], 0)[:, None]
         curves = [float(case.shot.gamma)] * len(kernels)
         errors = _errors(labellers.quick, photo, truth, kernels, curves)
-        trial = labellers.trial(photo.between_curves().each(partial(repeated, count=len(kernels))), kernels)
+        trial = labellers.trial(
+            photo.between_curves().each(partial(repeated, times=len(kernels))), kernels
+        )
         rankings.append(_ranking(case, trial, errors, curves))
     finalists, span = best_octaves(candidates, 1)
     return rankings, finalists, window_for(float(span), case.photo)
