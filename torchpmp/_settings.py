@@ -33,7 +33,7 @@ class Settings:
         even_exposure: Brighten a dark photo for the estimate, and let its shadows count.
         reduce_large_photos: Undo a long shake in a photo of many megapixels on a smaller copy, and
             keep the finer detail as it was. Find colour, and a very wide kernel, at half size.
-        starts: First kernels for each tone curve. At half size, the best of them goes on.
+        starts: First kernels. At half size, the best of them goes on.
         light_trails: Read a lamp's trail as one more start.
         parametric_kernels: Take the line, disc or Gaussian that fits the spectrum as one more.
         whole_octaves: Double the size from level to level, where the paper takes two levels.
