@@ -76,7 +76,7 @@ PRESETS = {
     "fast": replace(
         _DEFAULT,
         region_size=256,
-        light_trails=False,
+        starts=2,
         parametric_kernels=False,
         whole_octaves=True,
         alternations=3,

@@ -156,7 +156,7 @@ class PMPDeblur(Layer):
 
     def _tone_curve(self, photo: PreprocessedImage, kernel: Tensor, found: Blur) -> Tensor | None:
         """That of the search, but for an image to which a hook has given another kernel."""
-        if kernel is found.kernel or found.tone_curve is None:
+        if kernel is found.kernel:
             return found.tone_curve
         if kernel.shape != found.kernel.shape:
             return None

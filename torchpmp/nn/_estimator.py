@@ -89,7 +89,7 @@ class KernelEstimator(Layer, BlindSolver):
                 photo, groups = photo.colourless(), []
                 for each in slices(batch, self.settings):
                     groups.append(search_window(photo.pick(each), size, self, picked(start, each)))
-                blur = Blur.joined(groups)
+                blur = Blur(*map(torch.cat, zip(*groups)))
         if report is not None:
             report(blur)
         return blur.kernel.to(blurred.dtype)

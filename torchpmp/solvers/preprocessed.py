@@ -111,17 +111,19 @@ class PreprocessedImage(NamedTuple):
         """The batch under each tone curve that it may have."""
         if self.tone_curve is not None:
             return self
-        each = self.under_curves(*CURVES)
-        return each._replace(tone_curve=each._at_most_steepest(each.curve))
+        curves = torch.cat([self._possible(curve) for curve in CURVES])
+        return self.under_curves(*CURVES)._replace(tone_curve=curves)
 
     def between_curves(self) -> "PreprocessedImage":
         """Unless its own is known, under a tone curve to which a kernel of either can be fitted."""
         if self.tone_curve is not None:
             return self
-        curve = self._at_most_steepest(torch.full_like(self.noise, _BETWEEN))
+        curve = self._possible(_BETWEEN)
         return self._replace(light=to_light(self.grey, curve), tone_curve=curve)
 
-    def _at_most_steepest(self, curve: Tensor) -> Tensor:
+    def _possible(self, gamma: float) -> Tensor:
+        """For each image this curve, or the steepest that it can have."""
+        curve = torch.full_like(self.noise, gamma)
         return curve if self.steepest_curve is None else curve.minimum(self.steepest_curve)
 
     def reduced(self, factor: int) -> "PreprocessedImage":

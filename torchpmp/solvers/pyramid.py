@@ -37,6 +37,12 @@ class Level(NamedTuple):
     alternations: list[Alternation]
     part: slice = slice(None)  # those of them that are to run
 
+    def split(self) -> tuple["Level", list["Level"]]:
+        """Up to its refinements; and those, if it has any."""
+        count = sum(not each.refining for each in self.alternations)
+        rest = [self._replace(part=slice(count, None))] if self.alternations[count:] else []
+        return self._replace(part=slice(count)), rest
+
 
 def pyramid(
     kernel_size: int,

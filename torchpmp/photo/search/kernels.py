@@ -1,13 +1,12 @@
 """The search for the kernels and tone curves of a whole batch, in a window of one size."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...functional._fields import central_kernel, enlarge_field
-from ...functional._kernels import PLANE, centre, fit_window
+from ...functional._kernels import PLANE, centre
 from ...solvers.estimation import BlindSolver, Iterate
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.pyramid import Level
@@ -32,13 +31,6 @@ class Blur(NamedTuple):
     def of(cls, field: Tensor, tone_curve: Tensor | None) -> "Blur":
         return cls(central_kernel(field), field, tone_curve)
 
-    @classmethod
-    def joined(cls, blurs: Sequence["Blur"], join: Callable[[Any], Tensor] = torch.cat) -> "Blur":
-        """Those of some groups as one batch, in the widest of their windows."""
-        widest, curves = max(blur.kernel.shape[-1] for blur in blurs), [b.tone_curve for b in blurs]
-        field = join([fit_window(blur.field, widest, widest) for blur in blurs])
-        return cls.of(field, None if any(each is None for each in curves) else join(curves))
-
 
 def search_window(
     photo: PreprocessedImage,
@@ -49,24 +41,22 @@ def search_window(
 ) -> Blur:
     """Each image's blur in a window of `size`: from nothing, the octaves' winners or given kernels.
 
-    An unknown tone curve is chosen after the first refinement, for the others. If there are no
-    others, it stays unknown.
+    An unknown tone curve is chosen before the last refinements: a coarser kernel hardly shows it.
     """
     views, window = view_for(photo, size, solver.settings)
-    levels, last = solver.plan(window, photo.grey), None
-    if photo.tone_curve is None and solver.settings.refinements > 1:
-        # A kernel shows the tone curve only once it is nearly finished.
-        last = levels[-1]._replace(part=slice(1 - solver.settings.refinements, None))
-        levels[-1] = last._replace(part=slice(last.part.start))
-    winner, photo = _best_run(views, levels, solver, start, record), views.photo
-    if last is not None:
+    photo, levels = views.photo, solver.plan(window, photo.grey)
+    if photo.tone_curve is not None:
+        winner = _best_run(views, levels, solver, start, record)
+    else:
+        finest, refinements = levels[-1].split()
+        winner = _best_run(views, [*levels[:-1], finest], solver, start, record)
         field = centre(winner.kernel[0].detach(), 0)[:, None]
         photo = with_tone_curve(solver.scorer, photo, field, solver.settings)
-        winner = advance(photo, winner, [last], solver, record)
+        winner = advance(photo, winner, refinements, solver, record)
     if record is not None:  # the loops know only the view, which may be reduced
         record[:] = [each._replace(scale=each.scale / views.factor) for each in record]
     kernel = enlarge_field(winner.kernel[0], views.factor, size)
-    return Blur.of(kernel[:, None], photo.tone_curve)
+    return Blur.of(kernel[:, None], photo.curve)
 
 
 def _best_run(

@@ -1,7 +1,5 @@
 """The search with no stated size: one window is tried on every octave of each image."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -40,7 +38,9 @@ def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
         group, winners = photo.pick(members), table.columns(members)
         found.append(search_window(group, size, solver, winners) if size else _no_blur(group))
         order.append(members)
-    return Blur.joined(found, partial(in_order, members=order))
+    widest = max(blur.kernel.shape[-1] for blur in found)
+    fields = [fit_window(blur.field, widest, widest) for blur in found]
+    return Blur.of(in_order(fields, order), in_order([blur.tone_curve for blur in found], order))
 
 
 def try_octaves(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, Candidates, int]:

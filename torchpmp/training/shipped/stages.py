@@ -28,10 +28,7 @@ from .strengths import fit_strengths
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
-_STAGE_OF = {
-    "default": {"estimator": "estimator", "deconvolver": "deconvolver"},
-    "fast": {"estimator": "fast-estimator", "deconvolver": "fast"},
-}
+_DECONVOLVER_STAGES = {"default": "deconvolver", "fast": "fast"}
 
 
 class RebuildConfig(NamedTuple):
@@ -53,7 +50,9 @@ class RebuildConfig(NamedTuple):
         layer = PMPDeblur(kernel_size, preset, pretrained=self.shipped, **options)
         if self.first:
             layer.load_state_dict(load_weights(self.first).state_dict(), strict=False)
-        for part, name in _STAGE_OF[preset].items():
+        # The presets share one estimator, of which `fast` takes fewer steps.
+        parts = {"estimator": "estimator", "deconvolver": _DECONVOLVER_STAGES[preset]}
+        for part, name in parts.items():
             if self.file(name).exists():
                 arrays = read_weights(self.file(name))[0]
                 own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
@@ -145,7 +144,7 @@ class ScorerFitting(NamedTuple):
 
 
 class StrengthFitting(NamedTuple):
-    """The scorer's strength network, from nothing, on the outcomes that were gathered."""
+    """The scorer's strength network, on the outcomes that were gathered."""
 
     steps: int
     rate: float
@@ -158,7 +157,6 @@ class StrengthFitting(NamedTuple):
             [Outcome(Features(*features), *rest) for features, *rest in _stored(paths, where)]
             for paths in config.gathered("outcomes")
         )
-        initialise(scorer.strength)
         yield from fit_strengths(scorer.strength, outcomes, held, config.steps(self), self.rate)
         _write_scorer(scorer, config.file(name))
 
@@ -215,7 +213,6 @@ Stage = Training | Gathering | ScorerFitting | StrengthFitting
 STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=2400, learning_rate=1e-3)),
-    "fast-estimator": Training("fast", 21, replace(_ESTIMATOR, steps=1200, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "rankings": Gathering(draw_rankings, 4400),
     # The mean of a scorer before and after a run is steadier than either.
