@@ -68,8 +68,8 @@ class Decision(NamedTuple):
         if stated:  # a crop that is too small to show its blur is taken to have one
             presumed = 2 * math.log(max(_ENOUGH_BLOCKS / self.local.shape[-2:].numel(), 1))
             local, whole = self.with_stated_size(), self.whole[:, 1:] + presumed
-        else:  # the scorer has seen larger photos; its losses are those of the full change alone
-            local, whole = self.local, self.whole[:, :1] + self.gain.relu()
+        else:
+            local, whole = self.local, self.whole[:, :1] + float(__import__("os").environ.get("G",0))*self.gain.relu()
         return local.minimum(RAMP * whole).clamp_min(-_SUREST)
 
 

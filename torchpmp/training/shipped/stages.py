@@ -39,6 +39,11 @@ class RebuildConfig(NamedTuple):
     device: torch.device
     effort: float  # a factor on every stage's steps
 
+    @property
+    def share(self) -> float:
+        """Of a run's change to the scorer. The mean of two trained ones is steadier than either."""
+        return 0.5 if self.shipped else 1
+
     def file(self, stage: str) -> Path:
         return self.folder / f"{stage}.safetensors"
 
@@ -128,7 +133,6 @@ class ScorerFitting(NamedTuple):
 
     steps: int
     rate: float
-    share: float  # of its change to a trained scorer that is kept
 
     def run(self, name: str, config: RebuildConfig) -> Steps:
         if config.file(name).exists():
@@ -138,8 +142,7 @@ class ScorerFitting(NamedTuple):
             for paths in config.gathered("rankings")
         )
         scorer = config.scorer()
-        steps, share = config.steps(self), self.share if config.shipped else 1
-        yield from fit_scorer(scorer, rankings, held, steps, self.rate, share)
+        yield from fit_scorer(scorer, rankings, held, config.steps(self), self.rate, config.share)
         _write_scorer(scorer, config.file(name))
 
 
@@ -157,7 +160,8 @@ class StrengthFitting(NamedTuple):
             [Outcome(Features(*features), *rest) for features, *rest in _stored(paths, where)]
             for paths in config.gathered("outcomes")
         )
-        yield from fit_strengths(scorer.strength, outcomes, held, config.steps(self), self.rate)
+        steps = config.steps(self)
+        yield from fit_strengths(scorer.strength, outcomes, held, steps, self.rate, config.share)
         _write_scorer(scorer, config.file(name))
 
 
@@ -215,10 +219,9 @@ STAGES: dict[str, Stage] = {
     "estimator": Training("default", 21, replace(_ESTIMATOR, steps=2400, learning_rate=1e-3)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "rankings": Gathering(draw_rankings, 4400),
-    # The mean of a scorer before and after a run is steadier than either.
-    "scorer": ScorerFitting(10_000, 1e-3, share=0.5),
-    "outcomes": Gathering(draw_outcomes, 2400),
-    "strengths": StrengthFitting(4000, 3e-3),
+    "scorer": ScorerFitting(10_000, 1e-3),
+    "outcomes": Gathering(draw_outcomes, 960),
+    "strengths": StrengthFitting(1200, 1.5e-3),
 }
 
 

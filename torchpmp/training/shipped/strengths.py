@@ -28,9 +28,18 @@ _LONG = 3.0, 9.0  # the spreads in pixels between which a shake becomes long
 
 
 def fit_strengths(
-    network: StrengthNetwork, outcomes: list[Outcome], held: list[Outcome], steps: int, rate: float
+    network: StrengthNetwork,
+    outcomes: list[Outcome],
+    held: list[Outcome],
+    steps: int,
+    rate: float,
+    share: float,
 ) -> Iterator[tuple[int, str | None]]:
-    """After each step its number, and in the end a report on the `held` outcomes."""
+    """After each step its number, and in the end a report on the `held` outcomes.
+
+    Only `share` of the change is kept.
+    """
+    start = [value.detach().clone() for value in network.parameters()]
     generator, rng = torch.Generator().manual_seed(0), random.Random(0)
     optimisers = optimisers_for(network, for_adam=("last", "decisions"))
     alike: dict[torch.Size, list[Outcome]] = defaultdict(list)
@@ -45,7 +54,11 @@ def fit_strengths(
         batches = (batch() for _ in range(_BATCHES_A_STEP))
         loss = torch.stack([_loss(network(each.features), each) for each in batches]).mean()
         descend(loss, optimisers, rate, step / (steps + 1))
-        yield step, _report(network, held) if step == steps else None
+        if step < steps:
+            yield step, None
+    for value, first in zip(network.parameters(), start):
+        value.detach().lerp_(first, 1 - share)
+    yield steps, _report(network, held)
 
 
 def _joined(outcomes: list[Outcome]) -> Outcome:
