@@ -57,7 +57,6 @@ class Decision(NamedTuple):
     sharpness: Tensor  # (B,): the logarithm of the odds that it has no blur to undo
     errors: Tensor  # (B, 3, rows, columns): squared, with none, half and all of the change
     around: Tensor  # (B, 1, rows, columns): the gain that the scorer expects near each block
-    gain: Tensor  # (B, 1, 1, 1): and of the whole photo
 
     def with_stated_size(self) -> Tensor:
         """A layer's crops seldom have a camera's softness, so the scorer's gain counts twice."""
@@ -69,7 +68,7 @@ class Decision(NamedTuple):
             presumed = 2 * math.log(max(_ENOUGH_BLOCKS / self.local.shape[-2:].numel(), 1))
             local, whole = self.with_stated_size(), self.whole[:, 1:] + presumed
         else:
-            local, whole = self.local, self.whole[:, :1] + float(__import__("os").environ.get("G",0))*self.gain.relu()
+            local, whole = self.local, self.whole[:, :1]
         return local.minimum(RAMP * whole).clamp_min(-_SUREST)
 
 
@@ -107,7 +106,7 @@ class StrengthNetwork(nn.Module):
         local = RAMP / 2 + level + around + _MOST_LEANING * leaning.tanh()
         sharpness = 3 * sharpness.flatten() - 2 * (before[:, 0] - _SHARP_ERROR)
         errors = errors.clamp(-12, 0).exp()
-        return Decision(local, 3 * whole, sharpness, errors, around, gain[..., None, None])
+        return Decision(local, 3 * whole, sharpness, errors, around)
 
 
 def strength(evidence: Tensor) -> Tensor:

@@ -88,14 +88,6 @@ def prune(candidates: Candidates) -> Candidates:
     return candidates if len(candidates.score) == 1 else candidates.row(candidates.score.argmax(0))
 
 
-def best_views(candidates: Candidates, images: int) -> Candidates:
-    """For each image, the column whose best candidate promises most."""
-    winners = prune(candidates)
-    own = winners.image == torch.arange(images, device=winners.image.device)[:, None]
-    best = winners.gain.nan_to_num(-99).where(own, -torch.inf).argmax(1)
-    return candidates.each(lambda part: part.index_select(1, best))
-
-
 def _views_of(candidates: Candidates) -> Tensor | None:
     """Each candidate's index among the views, unless that is its own."""
     rows, count = candidates.score.shape

@@ -3,19 +3,22 @@
 import torch
 from torch import Tensor
 
+from ...functional._batches import fold, unfold
 from ...functional._kernels import centre, extent, fit_window
 from ...solvers.estimation import BlindSolver
 from ...solvers.preprocessed import PreprocessedImage
 from ...solvers.unrolling import comparing
 from ..groups import groups, in_order
 from ..scoring.assessment import assess
-from .candidates import Candidates, best_views, prune, scored, together
+from .candidates import Candidates, prune, scored, together
 from .kernels import Blur, run_candidates, search_window
 from .proposals import direct_proposals, starts
 from .views import Views, octaves, trial_levels, window_for
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _TAIL = 0.01  # of the mass, which may lie outside a shake's span
+_FINALISTS = 2  # of each view
+_CLOSE = 0.5  # of the best gain: a view that promises less has no say in the span
 _PLAINLY_SHARP = 1.0  # the logarithm of the odds, at which a photo leaves after the octaves
 
 
@@ -55,11 +58,21 @@ def try_octaves(photo: PreprocessedImage, solver: BlindSolver) -> tuple[Views, C
 
 
 def best_octaves(candidates: Candidates, images: int) -> tuple[Candidates, Tensor]:
-    """Each image's winner, and the span of its shake."""
-    winner = best_views(prune(candidates), images)
-    size = 2 * winner.kernel.shape[-1] + 1
-    span = extent(centre(fit_window(winner.kernel[0], size, size)), _TAIL) / winner.scale[0]
-    return winner, span
+    """Each image's finalists, and the span of its shake.
+
+    A shake that overflows a view's window leaves a cut kernel, which may still promise most there.
+    So those of the next coarser view go on too, or of the next finer one if there is none.
+    """
+    ranks = candidates.score.topk(min(_FINALISTS, len(candidates.score)), 0).indices
+    places = [candidates.row(rank).each(lambda part: unfold(part[0], images)) for rank in ranks]
+    best = places[0].gain.nan_to_num(-99).argmax(0)
+    views = [best, (best - 1).abs()][: len(places[0].gain)]
+    winners = together([places[0].row(view) for view in views])
+    size = 2 * winners.kernel.shape[-1] + 1
+    spans = extent(centre(fit_window(fold(winners.kernel), size, size)), _TAIL)
+    spans, most = unfold(spans, images) / winners.scale, winners.gain[0]
+    span = spans.masked_fill(winners.gain < most - _CLOSE * most.abs(), 0).amax(0)
+    return together([place.row(view) for place in places for view in views]), span
 
 
 def _shows_no_blur(
