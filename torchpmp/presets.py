@@ -43,7 +43,7 @@ _DEFAULT = Settings(
     light_trails=True,
     parametric_kernels=True,
     alternations=4,
-    short_levels=6,
+    short_levels=9,
     penalty_growth=6.0,
     penalty_steps=4,
     inner_steps=1,
@@ -143,8 +143,7 @@ class Options:
         if self.per_step == "all":
             count = penalty_count(s, max(s.min_gradient_weight, _TINY)) * s.inner_steps
             gains = dict.fromkeys(("gradient_weight", "penalty", "minima_threshold"), 1.0)
-            levels = level_count(kernel_size * (1 + s.window_margin), s)  # as stored tables have
-            own = Schedule(gains, (levels, s.alternations, count), idle)
+            own = Schedule(gains, (level_count(kernel_size, s), s.alternations, count), idle)
             each_step = Schedule(gains, (count,), idle, each_step=own)
         refinement = {
             "tv_weight": 1e-3,

@@ -89,11 +89,11 @@ def test_thinning_keeps_a_soft_lens_out_of_the_kernel(device):
     assert thinned.mean() < 0.8 * plain.mean()
 
 
-@pytest.mark.parametrize("pretrained", [False, True])
-def test_the_edge_network_acts_only_once_it_is_trained(device, pretrained):
+def test_the_edge_network_acts_only_once_it_is_trained(device):
     blurred = shaken(96, 11, device=device)[0].double()
     plain, corrected = (
-        torchpmp.estimate_kernel(blurred, 11, "fast", edge_network=on, pretrained=pretrained)
-        for on in (False, True)
+        torchpmp.KernelEstimator(11, "fast", edge_network=on) for on in (False, True)
     )
-    assert torch.allclose(corrected, plain, atol=1e-6) != pretrained
+    assert torch.allclose(corrected(blurred), plain(blurred), atol=1e-6)
+    torch.nn.init.constant_(corrected.edges.network.last.weight, 0.1)
+    assert not torch.allclose(corrected(blurred), plain(blurred), atol=1e-6)

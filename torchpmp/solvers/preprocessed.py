@@ -21,7 +21,7 @@ from ..functional._strips import in_strips
 from ..steps._data_fidelity import joint_noise
 
 CURVES = 1, CAMERA_GAMMA
-_BETWEEN = 1.5  # about their geometric mean
+_BETWEEN = 1.4  # about their geometric mean
 _MAX_HIGHLIGHT_SHARE = 0.15
 _PLANES = 5  # the first fields, which have a value for each pixel
 

@@ -12,6 +12,7 @@ from .schedule import Schedule, Weights, at, resized
 MAX_PENALTY = 1e5
 _LEVEL_RATIO = math.sqrt(0.5)
 _COARSEST_SIZE = 5
+_HALF_OCTAVES = 4  # the last depth that has them, if a margin gives the kernel room to grow
 _DECAY = 1.1
 _MIN_MINIMA_THRESHOLD = 0.01
 _MAX_GROWTH = 1e12  # of β over all its steps, which keeps it finite
@@ -81,6 +82,8 @@ def pyramid(
 
     count, levels = level_count(kernel_size, settings), list[Level]()
     for depth in reversed(range(0, count, 2 if settings.whole_octaves else 1)):
+        if depth % 2 and depth > _HALF_OCTAVES and settings.window_margin:
+            continue
         indices = range(0, settings.alternations, 2 if depth < settings.short_levels else 1)
         done = (count - 1 - depth) * settings.alternations
         steps = [
@@ -103,9 +106,10 @@ def pyramid(
     return levels
 
 
-def level_count(kernel_size: float, settings: Settings) -> int:
+def level_count(kernel_size: int, settings: Settings) -> int:
     """Of levels √2 apart, though `whole_octaves` takes only every other one."""
-    count = max(math.floor(math.log(_COARSEST_SIZE / kernel_size, _LEVEL_RATIO) + 1e-9) + 1, 1)
+    widened = kernel_size * (1 + settings.window_margin)
+    count = max(math.floor(math.log(_COARSEST_SIZE / widened, _LEVEL_RATIO) + 1e-9) + 1, 1)
     return count | 1 if settings.whole_octaves else count
 
 

@@ -19,7 +19,6 @@ _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _TAIL = 0.01  # of the mass, which may lie outside a shake's span
 _FINALISTS = 2  # of each view
 _CLOSE = 0.5  # of the best gain: a view that promises less has no say in the span
-_PLAINLY_SHARP = 1.0  # the logarithm of the odds, at which a photo leaves after the octaves
 
 
 def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
@@ -78,7 +77,7 @@ def best_octaves(candidates: Candidates, images: int) -> tuple[Candidates, Tenso
 def _shows_no_blur(
     views: Views, candidates: Candidates, finalists: Candidates, solver: BlindSolver
 ) -> Tensor:
-    """(B,): true if no view promises a gain, and the finest one is plainly sharp.
+    """(B,): true if no view promises a gain, and the finest one looks sharp.
 
     A coarse view looks sharp after a short shake too, so it cannot say more. The kernel is
     not enlarged: the strength network knows a sharp photo with the short kernel that it ends with.
@@ -88,7 +87,7 @@ def _shows_no_blur(
     photo = views.photo.pick(finest)
     field = centre(winner.kernel[0], 0)[:, None]
     sharpness = assess(solver.scorer, photo, field, solver.settings, stated=False).sharpness
-    return (sharpness > _PLAINLY_SHARP) & ~(finalists.gain.amax(0) > 0)
+    return (sharpness > 0) & ~(finalists.gain.amax(0) > 0)
 
 
 def _no_blur(photo: PreprocessedImage) -> Blur:
