@@ -28,6 +28,8 @@ from .strengths import fit_strengths
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
+# Of a run's change to a trained estimator. With more, a soft lens is taken for part of the shake.
+_ESTIMATOR_SHARE = 0.2
 _DECONVOLVER_STAGES = {"default": "deconvolver", "fast": "fast"}
 
 
@@ -61,6 +63,9 @@ class RebuildConfig(NamedTuple):
             if self.file(name).exists():
                 arrays = read_weights(self.file(name))[0]
                 own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
+                if self.shipped and part == "estimator":
+                    before = layer.state_dict()
+                    own = {k: before[k].lerp(v, _ESTIMATOR_SHARE) for k, v in own.items()}
                 layer.load_state_dict(own, strict=False)
         return layer
 
