@@ -31,10 +31,10 @@ def descend(model, blurred, sharp, steps, rate):
 
 @pytest.mark.parametrize("per_step", [True, False])
 def test_learnable_starts_at_the_preset_and_every_parameter_learns(device, preset, per_step):
-    blurred, sharp, _ = shaken(64, 9, device=device)
+    blurred, sharp, _ = shaken(64, 15, device=device)  # a shorter shake may have no faint tap
     blurred = torch.cat((blurred, 0.9 * sharp))  # its bias learns only where little is restored
-    layer = PMPDeblur(9, preset, True, per_step=per_step, ringing_weight=1e-3).to(device)
-    expected = torchpmp.deblur(blurred, 9, preset, ringing_weight=1e-3).image
+    layer = PMPDeblur(15, preset, True, per_step=per_step, ringing_weight=1e-3).to(device)
+    expected = torchpmp.deblur(blurred, 15, preset, ringing_weight=1e-3).image
     torch.testing.assert_close(layer.eval()(blurred), expected)
     layer.train()
     names = ["input", *dict(layer.named_parameters())]
