@@ -81,7 +81,6 @@ PRESETS = {
         whole_octaves=True,
         alternations=3,
         short_levels=2,
-        penalty_growth=10.0,
         penalty_steps=3,
         refinements=1,
         field_cells=1,

@@ -209,7 +209,7 @@ _ESTIMATOR = Recipe(
 )
 _ONE_RUN: dict[str, Any] = {
     "learnable": True,
-    "alternations": 3,  # these three as in `fast`
+    "alternations": 3,  # these three make a run shorter
     "penalty_steps": 3,
     "penalty_growth": 10.0,
     "starts": 1,
