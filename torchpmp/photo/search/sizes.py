@@ -17,6 +17,7 @@ from .views import Views, octaves, trial_levels, window_for
 
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _TAIL = 0.01  # of the mass, which may lie outside a shake's span
+_FINALISTS = 3  # of each view
 _CLOSE = 0.5  # of the best gain: a view that promises less has no say in the span
 
 
@@ -59,16 +60,18 @@ def best_octaves(candidates: Candidates, images: int) -> tuple[Candidates, Tenso
     """Each image's finalists, and the span of its shake.
 
     A shake that overflows a view's window leaves a cut kernel, which may still promise most there.
-    So the next coarser view's winner goes on too, or the next finer one's if there is none.
+    So those of the next coarser view go on too, or of the next finer one if there is none.
     """
-    winners = prune(candidates).each(lambda part: unfold(part[0], images))
-    best = winners.gain.nan_to_num(-99).argmax(0)
-    views = [best, (best - 1).abs()][: len(winners.gain)]
-    finalists = together([winners.row(view) for view in views])
-    size, most = 2 * finalists.kernel.shape[-1] + 1, finalists.gain[0]
-    spans = extent(centre(fit_window(fold(finalists.kernel), size, size)), _TAIL)
-    spans = unfold(spans, images) / finalists.scale
-    return finalists, spans.masked_fill(finalists.gain < most - _CLOSE * most.abs(), 0).amax(0)
+    ranks = candidates.score.topk(min(_FINALISTS, len(candidates.score)), 0).indices
+    places = [candidates.row(rank).each(lambda part: unfold(part[0], images)) for rank in ranks]
+    best = places[0].gain.nan_to_num(-99).argmax(0)
+    views = [best, (best - 1).abs()][: len(places[0].gain)]
+    winners = together([places[0].row(view) for view in views])
+    size = 2 * winners.kernel.shape[-1] + 1
+    spans = extent(centre(fit_window(fold(winners.kernel), size, size)), _TAIL)
+    spans, most = unfold(spans, images) / winners.scale, winners.gain[0]
+    span = spans.masked_fill(winners.gain < most - _CLOSE * most.abs(), 0).amax(0)
+    return together([place.row(view) for place in places for view in views]), span
 
 
 def _shows_no_blur(
