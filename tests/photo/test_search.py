@@ -12,6 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchpmp
 from tests.scenes import gain, photo, shaken
 from torchpmp.photo.groups import group_size
+from torchpmp.photo.search.candidates import Candidates
+from torchpmp.photo.search.sizes import best_octaves
 
 
 class Operations(TorchDispatchMode):
@@ -79,6 +81,18 @@ def test_a_plainly_sharp_photo_leaves_before_any_deconvolution(device):
     result = layer.deblur(sharp)
     assert (calls, result.kernel.shape[-1], result.expected_gain.item()) == ([], 1, 0)
     assert torch.equal(result.image, sharp)
+
+
+@pytest.mark.parametrize(
+    ("gains", "octaves", "span"),
+    [((0.8, 0.3, 0.9), [1, 4], 40), ((0.3, 0.2, 0.9), [1, 4], 10), ((0.9, 0.1, 0.8), [4, 2], 40)],
+)
+def test_a_coarser_octave_that_promises_nearly_as_much_widens_the_window(gains, octaves, span):
+    octave, gain = torch.tensor([[4.0, 2, 1]]), torch.tensor([gains])
+    kernels = torch.eye(5).expand(1, 3, 1, 5, 5) / 5
+    table = Candidates(0 * octave, octave, 0.5 / octave, kernels, gain, gain, 0 * octave)
+    finalists, found = best_octaves(table, 1)
+    assert (finalists.octave.flatten().tolist(), found.item()) == (octaves, span)
 
 
 def unshaken():

@@ -60,12 +60,14 @@ def best_octaves(candidates: Candidates, images: int) -> tuple[Candidates, Tenso
     """Each image's finalists, and the span of its shake.
 
     A shake that overflows a view's window leaves a cut kernel, which may still promise most there.
-    So those of the next coarser view go on too, or of the next finer one if there is none.
+    So those of the best coarser view go on too, or of the next finer one if there is none.
     """
     ranks = candidates.score.topk(min(_FINALISTS, len(candidates.score)), 0).indices
     places = [candidates.row(rank).each(lambda part: unfold(part[0], images)) for rank in ranks]
-    best = places[0].gain.nan_to_num(-99).argmax(0)
-    views = [best, (best - 1).abs()][: len(places[0].gain)]
+    gains = places[0].gain.nan_to_num(-99)
+    best, order = gains.argmax(0), torch.arange(len(gains), device=gains.device)[:, None]
+    coarser = gains.where(order < best, -torch.inf).argmax(0)
+    views = [best, coarser.where(best > 0, 1)][: len(gains)]
     winners = together([places[0].row(view) for view in views])
     size = 2 * winners.kernel.shape[-1] + 1
     spans = extent(centre(fit_window(fold(winners.kernel), size, size)), _TAIL)
