@@ -90,7 +90,7 @@ def test_a_plainly_sharp_photo_leaves_before_any_deconvolution(device):
 def test_a_coarser_octave_that_promises_nearly_as_much_widens_the_window(gains, octaves, span):
     octave, gain = torch.tensor([[4.0, 2, 1]]), torch.tensor([gains])
     kernels = torch.eye(5).expand(1, 3, 1, 5, 5) / 5
-    table = Candidates(0 * octave, octave, 0.5 / octave, kernels, gain, gain, 0 * octave)
+    table = Candidates(octave, 0.5 / octave, kernels, gain, gain, 0 * octave)
     finalists, found = best_octaves(table, 1)
     assert (finalists.octave.flatten().tolist(), found.item()) == (octaves, span)
 

@@ -103,16 +103,13 @@ class PreprocessedImage(NamedTuple):
         )
 
     def under_curves(self, *curves: float) -> "PreprocessedImage":
-        """The whole batch once for each tone curve."""
-        each = torch.cat([torch.full_like(self.noise, curve) for curve in curves])
+        """The whole batch once for each tone curve, as far as an image can have it."""
+        each = torch.cat([self._possible(curve) for curve in curves])
         return self.each(lambda part: repeated(part, len(curves)))._replace(tone_curve=each)
 
     def with_each_curve(self) -> "PreprocessedImage":
         """The batch under each tone curve that it may have."""
-        if self.tone_curve is not None:
-            return self
-        curves = torch.cat([self._possible(curve) for curve in CURVES])
-        return self.under_curves(*CURVES)._replace(tone_curve=curves)
+        return self.under_curves(*CURVES) if self.tone_curve is None else self
 
     def between_curves(self) -> "PreprocessedImage":
         """Unless its own is known, under a tone curve to which a kernel of either can be fitted."""

@@ -81,3 +81,9 @@ def descend(
             group["lr"] = group["pace"] * rate * min(30 * done, 1, (1 - done) / 0.7)
         for optimiser in optimisers:
             optimiser.step()
+
+
+def keep_share(model: nn.Module, start: nn.Module, share: float) -> None:
+    """Keep only a `share` of the change that has made `model` of `start`."""
+    for value, first in zip(model.parameters(), start.parameters()):
+        value.detach().lerp_(first.detach(), 1 - share)

@@ -21,7 +21,6 @@ class Candidates(NamedTuple):
     A view is what its candidates see: a region of one image, at some octave.
     """
 
-    image: Tensor  # its index in the batch
     octave: Tensor  # the image's pixels to one of the view's
     scale: Tensor  # the kernel's taps to one of the image's pixels
     kernel: Tensor  # (1, n, n), where n is the window

@@ -17,7 +17,7 @@ def starts(views: Views, level: Level, settings: Settings) -> Candidates:
     size, like = level.kernel_size, views.photo.grey
     pair = like.new_zeros(size, size)
     pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
-    blobs = [gaussian_kernel(size / start**2, size, like) for start in range(1, settings.starts)]
+    blobs = [gaussian_kernel(size / (4 * start), size, like) for start in range(1, settings.starts)]
     return together([proposed(views, taps, level.scale) for taps in (pair, *blobs)])
 
 
@@ -28,8 +28,8 @@ def direct_proposals(views: Views, level: Level, settings: Settings) -> list[Can
         trail = trail_kernel(photo, int(level.kernel_size / level.scale) | 1)
         found.append(proposed(views, trail, 1))
     factor = max(int(1 / level.scale + 0.01), 1)
-    small = photo.reduced(factor).between_curves()
-    if settings.parametric_kernels and min(small.grey.shape[-2:]) >= SMALLEST_SIDE:
+    if settings.parametric_kernels and min(photo.grey.shape[-2:]) >= factor * SMALLEST_SIDE:
+        small = photo.reduced(factor).between_curves()
         shape = parametric_kernel(small, int(level.kernel_size / level.scale / factor + 0.01) | 1)
         found.append(proposed(views, shape, 1 / factor))
     return found
@@ -37,6 +37,6 @@ def direct_proposals(views: Views, level: Level, settings: Settings) -> list[Can
 
 def proposed(views: Views, kernel: Tensor, scale: float) -> Candidates:
     """One candidate in each view. `scale` is the kernel's taps to a pixel."""
-    image, octave = views.image[None], views.octave[None]
-    kernel = kernel.expand(*image.shape, 1, -1, -1)
-    return Candidates(image, octave, scale / octave, kernel, *[0 * octave] * 3)
+    octave = views.octave[None]
+    kernel = kernel.expand(*octave.shape, 1, -1, -1)
+    return Candidates(octave, scale / octave, kernel, *[0 * octave] * 3)

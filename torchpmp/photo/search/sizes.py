@@ -84,7 +84,7 @@ def _shows_no_blur(
     A coarse view looks sharp after a short shake too, so it cannot say more. The kernel is
     not enlarged: the strength network knows a sharp photo with the short kernel that it ends with.
     """
-    finest = slice(-finalists.image.shape[1], None)
+    finest = slice(-finalists.octave.shape[1], None)
     winner = prune(candidates.columns(finest))
     photo = views.photo.pick(finest)
     field = centre(winner.kernel[0], 0)[:, None]

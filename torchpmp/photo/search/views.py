@@ -20,18 +20,16 @@ _SMALL = 180**2  # pixels: half of such a view is too little to judge a kernel b
 
 
 class Views(NamedTuple):
-    """A batch of regions of one shape. The other fields have a value for each."""
+    """A batch of regions of one shape."""
 
     photo: PreprocessedImage
-    image: Tensor  # its index among the images
-    octave: Tensor  # the image's pixels to one of the view's
+    octave: Tensor  # for each, the image's pixels to one of the view's
     factor: int  # the least of those
 
     @classmethod
     def of(cls, photo: PreprocessedImage, factor: int) -> "Views":
         """One for each image, of a `photo` that has been reduced by `factor`."""
-        image = torch.arange(photo.grey.shape[0], device=photo.grey.device)
-        return cls(photo, image, photo.grey.new_full(image.shape, factor), factor)
+        return cls(photo, photo.grey.new_full(photo.grey.shape[:1], factor), factor)
 
 
 def view_for(photo: PreprocessedImage, size: int, settings: Settings) -> tuple[Views, int]:
@@ -57,8 +55,8 @@ def octaves(photo: PreprocessedImage) -> tuple[Views, int]:
     regions = [richest_region(copy, TRIAL_REGION) for copy in copies]
     shape = regions[0].grey.shape[-2:]
     views = [Views.of(each.padded(shape), 2**n) for n, each in enumerate(regions)][::-1]
-    photos, images, factors, _ = zip(*views)
-    return Views(joined(photos), torch.cat(images), torch.cat(factors), 1), window
+    photos, factors, _ = zip(*views)
+    return Views(joined(photos), torch.cat(factors), 1), window
 
 
 def trial_levels(view: PreprocessedImage, levels: list[Level]) -> tuple[list[Level], int]:

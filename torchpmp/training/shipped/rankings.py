@@ -19,7 +19,6 @@ from ...functional._photometry import CAMERA_GAMMA, luma, to_light, to_values
 from ...nn import Deconvolver, PMPDeblur
 from ...photo.preprocessing import preprocess
 from ...photo.scoring.trial import BLOCK, ERROR_FLOOR, Trial, joined_trials, trial_deconvolution
-from ...photo.search.candidates import Candidates
 from ...photo.search.fields import rough_field
 from ...photo.search.kernels import search_window
 from ...photo.search.sizes import best_octaves, try_octaves
@@ -62,13 +61,9 @@ class _Case(NamedTuple):
 def _from_the_search(
     labellers: Labellers, photos: list[Path], rng: random.Random
 ) -> Iterator[Ranking]:
-    """The candidates at each octave, and the winner in the window that the search chose."""
     kind, side = rng.choice(_MIX), rng.choice((160, 208, 224, 256, 256, 288, 320, TRIAL_REGION))
     case = _case(kind, photos, side, labellers, rng)
-    rankings, finalists, size = _searched(case, labellers)
-    yield from rankings
-    blur = search_window(case.photo, size, labellers.layer.estimator, finalists)
-    yield from _finished(case, labellers, repeated(blur.field, len(CURVES)), list(CURVES))
+    return _searched(case, labellers)
 
 
 def _from_large_photos(
@@ -77,12 +72,7 @@ def _from_large_photos(
     """Their shakes overflow the window of the finer octaves, whose cut kernels must not win."""
     kind, side = rng.choice(_MIX), rng.choice((576, 640, 768))
     case = _case(kind, photos, side, labellers, rng, int(side * rng.uniform(0.03, 0.2)) | 1)
-    rankings, finalists, size = _searched(case, labellers)
-    yield from rankings
-    blur = search_window(case.photo, size, labellers.layer.estimator, finalists)
-    photo, truth = (_cropped(each, [_LABELLED_SIDE] * 2) for each in case[:2])
-    fields = repeated(blur.field, len(CURVES))
-    yield from _finished(_Case(photo, truth, case.shot), labellers, fields, list(CURVES))
+    return _searched(case, labellers)
 
 
 def _from_the_truth(
@@ -141,12 +131,10 @@ def draw_rankings(
     return list(SOURCES[seed % len(SOURCES)](labellers, photos, random.Random(f"contests/{seed}")))
 
 
-def _searched(case: _Case, labellers: Labellers) -> tuple[list[Ranking], Candidates, int]:
-    """A ranking for each octave, its finalists, and their window."""
-    rankings, (views, candidates, reduction) = (
-        [],
-        try_octaves(case.photo, labellers.layer.estimator),
-    )
+def _searched(case: _Case, labellers: Labellers) -> Iterator[Ranking]:
+    """The candidates at each octave, and the winner in the window that the search chose."""
+    estimator = labellers.layer.estimator
+    views, candidates, reduction = try_octaves(case.photo, estimator)
     # The photo's own grey picks the regions, so the truth travels in place of its light.
     grey, light = (
         octaves(case.photo._replace(light=plane))[0].photo.light
@@ -164,9 +152,12 @@ def _searched(case: _Case, labellers: Labellers) -> tuple[list[Ranking], Candida
         trial = labellers.trial(
             photo.between_curves().each(partial(repeated, times=len(kernels))), kernels
         )
-        rankings.append(_ranking(case, trial, errors, curves))
+        yield _ranking(case, trial, errors, curves)
     finalists, span = best_octaves(candidates, 1)
-    return rankings, finalists, window_for(float(span), case.photo)
+    blur = search_window(case.photo, window_for(float(span), case.photo), estimator, finalists)
+    photo, truth = (_cropped(each, [_LABELLED_SIDE] * 2) for each in case[:2])
+    fields = repeated(blur.field, len(CURVES))
+    yield from _finished(_Case(photo, truth, case.shot), labellers, fields, list(CURVES))
 
 
 def _case(

@@ -4,6 +4,7 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator
+from copy import deepcopy
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ...photo.scoring.assessment import DECIBELS
 from ...photo.scoring.network import Scorer
 from ...photo.scoring.prediction import Prediction, overall
 from ...photo.scoring.trial import BLOCK, Trial
-from .._optimisers import descend, optimisers_for
+from .._optimisers import descend, keep_share, optimisers_for
 from ..simulation.scenes import normal
 from .rankings import Ranking
 
@@ -43,8 +44,7 @@ def fit_scorer(
     Each round starts by mining the rankings that the scorer still gets wrong. In the end,
     `share` of the change is kept.
     """
-    rng, learning = random.Random(0), dict(scorer.named_parameters())
-    start = {name: value.detach().clone() for name, value in learning.items()}
+    rng, start = random.Random(0), deepcopy(scorer)
     optimisers = optimisers_for(scorer, for_adam=_OUTPUTS)
     ends = {steps * (index + 1) // _ROUNDS for index in range(_ROUNDS)}
     chances = [1.0] * len(rankings)
@@ -66,8 +66,7 @@ def fit_scorer(
         losses = [_loss(*_judged(scorer, *batch(side))) for side in sides]
         descend(torch.stack(losses).mean(), optimisers, rate, step / (steps + 1))
         if step == steps:
-            for name, value in learning.items():
-                value.detach().lerp_(start[name], 1 - share)
+            keep_share(scorer, start, share)
         if step in ends and step < steps:
             mistaken = _lost(scorer, rankings) > _MISTAKE
             chances = (1 + (_MISTAKES_WEIGHT - 1) * mistaken).tolist()

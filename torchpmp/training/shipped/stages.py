@@ -28,8 +28,6 @@ from .strengths import fit_strengths
 # A step's number, and perhaps something to say
 Steps = Iterator[tuple[int, str | None]]
 _HELD_EVERY = 8
-# Of a run's change to a trained estimator. With more, a soft lens is taken for part of the shake.
-_ESTIMATOR_SHARE = 0.2
 _DECONVOLVER_STAGES = {"default": "deconvolver", "fast": "fast"}
 
 
@@ -63,9 +61,6 @@ class RebuildConfig(NamedTuple):
             if self.file(name).exists():
                 arrays = read_weights(self.file(name))[0]
                 own = {k: torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
-                if self.shipped and part == "estimator":
-                    before = layer.state_dict()
-                    own = {k: before[k].lerp(v, _ESTIMATOR_SHARE) for k, v in own.items()}
                 layer.load_state_dict(own, strict=False)
         return layer
 
@@ -205,13 +200,11 @@ _ESTIMATOR = Recipe(
     validate_every=500,
     keep_last=True,
     shake_scales=(1, 0.45, 1.5, 0.7, 1, 2.2, 0.9, 1.3, 0.6, 1, 3.6),  # kernels of 9 to 75 pixels
-    kinds=(*_SHAKES, *("computed",) * 4, "day", "focus", "along", "mild", "phone", "sharp"),
+    # With fewer from a phone, a soft lens is taken for part of the shake.
+    kinds=(*_SHAKES, *("computed", "phone") * 4, "day", "along", "mild", "handheld", "sharp"),
 )
 _ONE_RUN: dict[str, Any] = {
     "learnable": True,
-    "alternations": 3,  # these three make a run shorter
-    "penalty_steps": 3,
-    "penalty_growth": 10.0,
     "starts": 1,
     "light_trails": False,
     "parametric_kernels": False,
@@ -221,7 +214,7 @@ _ONE_RUN: dict[str, Any] = {
 Stage = Training | Gathering | ScorerFitting | StrengthFitting
 STAGES: dict[str, Stage] = {
     "fast": Training("fast", 25, replace(_DECONVOLVER, steps=4000, learning_rate=2e-3)),
-    "estimator": Training("default", 21, replace(_ESTIMATOR, steps=2400, learning_rate=1e-3)),
+    "estimator": Training("default", 21, replace(_ESTIMATOR, steps=2400, learning_rate=7e-4)),
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "rankings": Gathering(draw_rankings, 4400),
     "scorer": ScorerFitting(10_000, 1e-3),

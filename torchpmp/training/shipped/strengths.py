@@ -3,6 +3,7 @@
 import random
 from collections import defaultdict
 from collections.abc import Iterator
+from copy import deepcopy
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 from ...photo.scoring.assessment import DECIBELS, log_gain
 from ...photo.scoring.strength import RAMP, Decision, Features, StrengthNetwork, strength
 from ...photo.scoring.trial import ERROR_FLOOR
-from .._optimisers import descend, optimisers_for
+from .._optimisers import descend, keep_share, optimisers_for
 from .outcomes import Outcome
 
 _BATCH, _BATCHES_A_STEP = 24, 2
@@ -39,7 +40,7 @@ def fit_strengths(
 
     Only `share` of the change is kept.
     """
-    start = [value.detach().clone() for value in network.parameters()]
+    start = deepcopy(network)
     generator, rng = torch.Generator().manual_seed(0), random.Random(0)
     optimisers = optimisers_for(network, for_adam=("last", "decisions"))
     alike: dict[torch.Size, list[Outcome]] = defaultdict(list)
@@ -56,8 +57,7 @@ def fit_strengths(
         descend(loss, optimisers, rate, step / (steps + 1))
         if step < steps:
             yield step, None
-    for value, first in zip(network.parameters(), start):
-        value.detach().lerp_(first, 1 - share)
+    keep_share(network, start, share)
     yield steps, _report(network, held)
 
 
