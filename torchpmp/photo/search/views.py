@@ -11,7 +11,7 @@ from ...solvers.pyramid import Level
 from ..reduction import estimating_reduction, richest_region
 
 # Few sizes, so that many images share each, and with it their launches and FFT plans.
-WINDOWS = (11, 17, 25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 771)
+WINDOWS = (25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 771)
 _ROOM = 1.15, 4  # a factor and pixels, by which a window exceeds the shake
 _TRIAL_WINDOW, _NARROWEST_TRIAL_WINDOW, _WINDOWS_A_SIDE = 33, 15, 10
 TRIAL_REGION = 352

@@ -12,13 +12,14 @@ import torch
 from ..._atomic import write_atomically
 from ..._weights import encode_weights, read_weights
 from ...networks.layers import initialise
-from ...nn import PMPDeblur, load_weights
+from ...nn import PMPDeblur, load_weights, save_weights
 from ...nn._storage import describe
 from ...photo.scoring.network import Scorer
 from ...photo.scoring.strength import Features
 from ...photo.scoring.trial import Trial
 from ...presets import preset_weights
 from .._loop import Recipe, held_out, train
+from .._optimisers import keep_share
 from .._resume import resume_path
 from .outcomes import Outcome, draw_outcomes
 from .rankings import Ranking, draw_rankings
@@ -41,7 +42,7 @@ class RebuildConfig(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Of a run's change to the scorer. The mean of two trained ones is steadier than either."""
+        """Of a stage's change. The mean of two trained networks is steadier than either."""
         return 0.5 if self.shipped else 1
 
     def file(self, stage: str) -> Path:
@@ -101,6 +102,8 @@ class Training(NamedTuple):
         recipe = replace(self.recipe, steps=config.steps(self), validation_size=size)
         for progress in train(layer, config.photos, output, recipe, config.device):
             yield progress.step, progress.score and str(progress.score)
+        keep_share(layer.cpu(), PMPDeblur(self.kernel_size, self.preset, **_ONE_RUN), config.share)
+        save_weights(layer, output)
 
 
 class Gathering(NamedTuple):
