@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchpmp.training._optimisers import _FilterMuon
+from torchpmp.training._optimisers import _FilterMuon, keep_share
 
 
 @pytest.mark.parametrize("shape", [(4, 3, 3, 3), (12, 5, 1, 1)])
@@ -19,3 +19,9 @@ def test_the_steps_are_those_of_torch_but_for_its_rounding(shape):
         theirs.step()
     change = matrix - start.flatten(1)
     assert (filters.flatten(1) - matrix).norm() < 0.03 * change.norm()
+
+
+def test_a_share_of_a_change_is_kept():
+    start, trained = (torch.nn.ParameterList([torch.tensor([x, 1.0])]) for x in (2.0, 10.0))
+    keep_share(trained, start, 0.25)
+    assert (trained[0].tolist(), start[0].tolist()) == ([4, 1], [2, 1])

@@ -221,8 +221,8 @@ STAGES: dict[str, Stage] = {
     "deconvolver": Training("default", 25, replace(_DECONVOLVER, steps=1500, learning_rate=3e-4)),
     "rankings": Gathering(draw_rankings, 4400),
     "scorer": ScorerFitting(10_000, 1e-3),
-    "outcomes": Gathering(draw_outcomes, 960),
-    "strengths": StrengthFitting(1200, 1.5e-3),
+    "outcomes": Gathering(draw_outcomes, 1920),
+    "strengths": StrengthFitting(2000, 1.5e-3),
 }
 
 
