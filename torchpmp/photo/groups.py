@@ -14,7 +14,7 @@ from ..solvers.preprocessed import PreprocessedImage, picked
 
 Key = TypeVar("Key", bound=Hashable)
 
-_CPU_PIXELS = 2**17  # more would leave the cache
+_CPU_PIXELS = 2**18  # more would leave the cache
 _GPU_PIXELS = 2**22  # enough that launches hardly count
 _BYTES_A_PIXEL = 6000  # twice the most that the search needs
 
@@ -27,8 +27,7 @@ def group_size(like: Tensor, settings: Settings) -> int:
         fitting = max(_free_bytes(like) // _BYTES_A_PIXEL, 1)
         pixels = min(2 ** int(math.log2(fitting)), _GPU_PIXELS)
     elif pixels == "auto":
-        # A backward pass triples the cost of each launch, which larger groups share.
-        pixels = _CPU_PIXELS * (1 + torch.is_grad_enabled()) if like.is_cpu else _GPU_PIXELS
+        pixels = _CPU_PIXELS if like.is_cpu else _GPU_PIXELS
     return max(int(pixels) // like.shape[-2:].numel(), 1)
 
 

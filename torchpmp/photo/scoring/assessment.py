@@ -47,8 +47,10 @@ class Assessment(NamedTuple):
         if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
             return self
         factor = self.block // BLOCK
-        after = (reduce(restored.detach(), factor) - photo.black.detach()) / photo.span.detach()
-        change = luma(after.clamp(0, 1) - reduce(photo.image.detach(), factor).clamp(0, 1))
+        black, span = photo.black.detach(), photo.span.detach()
+        # Each is grey before the next is made: of a large batch, these are the peak of the memory.
+        change = luma((reduce(restored.detach(), factor) - black).div_(span).clamp(0, 1))
+        change = change - luma(reduce(photo.image.detach(), factor).clamp(0, 1))
         # Our own solvers differ in how much noise they leave, so that is averaged out.
         errors = reduce((change - self.trial_change) * reduce(photo.valid, factor).floor(), 4)
         return self._replace(mismatch=reduce(errors.square(), BLOCK // 4))
