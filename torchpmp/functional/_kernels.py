@@ -85,10 +85,10 @@ def clean_up_kernel(
     kept = kept / kept.sum(PLANE, keepdim=True)
     if not wants_gradient(mass):
         return kept
-    # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each faint tap
-    # as a light piece of its own.
-    faint = kernel.detach().relu() * (strong == 0)
-    gate = threshold_gate(faint, mass)
+    # Zero in value. It lets `mass` learn from a kernel in one piece, by counting each dropped
+    # tap as a light piece of its own.
+    faint = kernel.detach() * (strong == 0)
+    gate = threshold_gate(faint.abs(), mass)
     return kept + faint * (gate - gate.detach())
 
 

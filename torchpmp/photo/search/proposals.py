@@ -17,7 +17,7 @@ def starts(views: Views, level: Level, settings: Settings) -> Candidates:
     size, like = level.kernel_size, views.photo.grey
     pair = like.new_zeros(size, size)
     pair[size // 2 - 1, size // 2 - 1 : size // 2 + 1].fill_(0.5)
-    blobs = [gaussian_kernel(size * start / 5, size, like) for start in range(1, settings.starts)]
+    blobs = [gaussian_kernel(size * start / 3, size, like) for start in range(1, settings.starts)]
     return together([proposed(views, taps, level.scale) for taps in (pair, *blobs)])
 
 

@@ -222,7 +222,7 @@ STAGES: dict[str, Stage] = {
     "rankings": Gathering(draw_rankings, 4400),
     "scorer": ScorerFitting(10_000, 1e-3),
     "outcomes": Gathering(draw_outcomes, 1920),
-    "strengths": StrengthFitting(2000, 1.5e-3),
+    "strengths": StrengthFitting(1800, 1.5e-3),
 }
 
 
