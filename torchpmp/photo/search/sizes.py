@@ -18,7 +18,7 @@ from .views import Views, octaves, trial_levels, window_for
 _SMALLEST_SIDE = 14  # a smaller image cannot show its blur
 _TAIL = 0.01  # of the mass, which may lie outside a shake's span
 _FINALISTS = 3  # of each view
-_CLOSE = 0.35  # of the best gain: a view that promises less has no say in the span
+_CLOSE = 0.5  # of the best gain: a view that promises less has no say in the span
 
 
 def search_any_size(photo: PreprocessedImage, solver: BlindSolver) -> Blur:
