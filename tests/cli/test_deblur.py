@@ -301,6 +301,18 @@ def test_declared_gaps_take_no_part_and_none_is_added(run, tmp_path, kind, white
     assert gain(image, blurred, sharp) > 3
 
 
+@pytest.mark.parametrize(("kind", "bias"), [("u1", 0), ("u2", 0), ("u2", 100), ("i4", 0)])
+def test_a_few_photons_are_not_rounded_away(run, tmp_path, kind, bias):
+    sharp, kernel = photo(96, "camera") ** 2, shake_kernels(1, 7, seed=1)
+    counts = torch.poisson(blur(sharp, kernel), torch.Generator().manual_seed(0))
+    tifffile.imwrite(tmp_path / "a.tif", (bias + counts[0, 0]).numpy().astype(kind))
+    np.save(tmp_path / "k.npy", kernel)
+    assert run("deblur a.tif -o b.tif --kernel k.npy --set tone_curve=1")[0] == 0
+    image = torch.from_numpy(tifffile.imread(tmp_path / "b.tif").astype("f4")) - bias
+    assert image.sum().item() == pytest.approx(counts.sum().item(), rel=0.01)
+    assert (image - sharp).square().mean() < 0.1 * (counts - sharp).square().mean()
+
+
 @pytest.mark.parametrize("blur", ["--kernel k.npy", "--kernel-size 9"])
 def test_json_shows_what_was_found_of_a_sensors_counts(run, tmp_path, blur):
     blurred, _, kernel = shaken(96, 9, noise=0.02, name="camera")

@@ -63,6 +63,33 @@ def test_a_tiff_keeps_its_type_and_its_values(read, samples, bits, photometric):
         np.testing.assert_allclose(page.asarray(), samples, rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16, np.int16])
+def test_only_a_few_counts_with_fractions_become_floats(read, kind):
+    for span, share, written in ((12, 0.7, np.float32), (12, 1, kind), (80, 0.7, kind)):
+        samples = (UNIT * span).astype(kind)
+        photo = read(tiff((samples, {})))
+        data = encode_photo(replace(photo, pixels=share * photo.pixels), Path("a.tif"))
+        back = tifffile.imread(io.BytesIO(data))
+        assert back.dtype == written
+        np.testing.assert_allclose(back, share * samples, atol=0.501 if written is kind else 1e-5)
+
+
+def test_a_file_that_cannot_hold_fractions_of_a_count_is_not_replaced():
+    photo = Photo(torch.from_numpy(UNIT * 5 / 65535)[None], sample_type=np.uint16)
+    assert "fractions of a count" in notes_on(photo, "a.png")
+    with pytest.raises(PhotoError, match="fractions of a count"):
+        encode_photo(photo, Path("a.png"), in_place=True)
+
+
+def test_floats_do_not_go_under_a_description_of_integers(read, tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", (UNIT * 12).astype(np.uint16), ome=True)
+    photo = read((tmp_path / "a.ome.tif").read_bytes())
+    photo = replace(photo, pixels=0.7 * photo.pixels)
+    assert b"uint16" not in encode_photo(photo, Path("b.tif"))
+    with pytest.raises(PhotoError, match="description"):
+        rewritten(photo)
+
+
 @pytest.mark.parametrize("kind", [np.int16, np.uint32, np.int64])
 def test_integers_are_clamped_and_do_not_wrap(read, kind):
     photo = read(tiff((np.array([[0, 9]], kind), {})))

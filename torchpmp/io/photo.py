@@ -26,6 +26,7 @@ MAX_PIXELS = 250_000_000
 HEADER_BYTES = 48
 WITH_WHITE = (np.uint8, np.uint16)  # other types hold measurements, in any range
 _DIMMEST = 0.01  # floats that all lie below this would be black
+_FEW_COUNTS = 16  # from the least value to the greatest
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"mif1", b"msf1")
 
 
@@ -116,6 +117,17 @@ class Photo:
     @property
     def mode(self) -> str:
         return {1: "L", 3: "RGB", 4: "CMYK"}[self.colours] + "A" * (self.alpha is not None)
+
+    def needs_fractions(self) -> bool:
+        """Whether it has so few counts that rounding them would lose detail, and light."""
+        if np.issubdtype(self.sample_type, np.floating) or self.depth < 8:
+            return False
+        pixels, scale = self.pixels.numpy(), self.unit * self.peak
+        span = np.fmax.reduce(pixels, None) - np.fmin.reduce(pixels, None)
+        if not span * scale < _FEW_COUNTS:
+            return False
+        counts = pixels * scale
+        return bool((abs(counts - counts.round()) > 0.1).any())
 
     def samples(self, sample_type: type, bits: int | None = None) -> np.ndarray:
         """(H, W, C) with alpha last. Floats keep their range; integers are clamped."""

@@ -25,6 +25,8 @@ def encode_photo(
 ) -> bytes:
     """The bytes of `photo` in the format that `path` names. What is lost is added to `notes`."""
     kind = format_for(path, photo)
+    if kind == "TIFF" and photo.needs_fractions():
+        photo = _as_floats(photo)
     check_writable(photo, path, in_place)
     if notes is not None and (lost := _losses(photo, path)):
         notes.append(f"written as {kind}, it loses its {lost}")
@@ -63,6 +65,12 @@ def to_rgb(photo: Photo) -> Photo:
         except ImageCms.PyCMSError:
             pass  # an unusable profile leaves the plain conversion
     return replace(photo, pixels=rgb, metadata=replace(photo.metadata, icc_profile=None))
+
+
+def _as_floats(photo: Photo) -> Photo:
+    """With the same counts, for a new file: the old one's tags may state the old type."""
+    peak = photo.unit * photo.peak
+    return replace(photo, sample_type=np.float32, bits=None, peak=peak, no_data=None, stored=b"")
 
 
 def _can_be_read(data: bytes, photo: Photo) -> bool:
@@ -120,6 +128,7 @@ def _losses(photo: Photo, path: Path) -> str:
         "resolution": not given.dpi or np.allclose(kept.dpi or 0, given.dpi, rtol=0.02),
         "colour tags": plain or (given.cicp, given.gamma) == (kept.cicp, kept.gamma),
         f"depth beyond {back.depth} bits": back.depth >= photo.depth,
+        "fractions of a count": clamped or back.depth > photo.depth or not photo.needs_fractions(),
         f"scale (white is {photo.peak:.4g})": not clamped or photo.peak == 1,
         "negative values": not (clamped and (photo.pixels < 0).any()),
         "lossless coding": not photo.lossless or back.lossless or kind in ("PNG", "TIFF", "BMP"),
