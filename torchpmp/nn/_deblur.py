@@ -186,7 +186,7 @@ class PMPDeblur(Layer):
             image = self.deconvolver(photo.filled_source(), kernel)
             image, judged = image.where(replace_mask(batch, photo.valid), batch), None
         if self.fall_back is not None and assessment is not None:
-            assessment = assessment.compared_with(judged, photo)
+            assessment = assessment.compared_with(judged, photo, self.settings)
         return _Restored(members, blur._replace(tone_curve=photo.curve), image, assessment)
 
     def _blend(self, batch: Tensor, seen: Tensor, group: _Restored) -> dict[str, Tensor]:

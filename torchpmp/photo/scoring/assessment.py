@@ -1,6 +1,7 @@
 """How much of a deconvolution can be trusted, where, and under which tone curve."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -40,20 +41,17 @@ class Assessment(NamedTuple):
     block: int  # in the photo's pixels
     mismatch: Tensor | float = 0.0  # in each block: the squared distance from that to the result
 
-    def compared_with(self, restored: Tensor | None, photo: PreprocessedImage) -> "Assessment":
+    def compared_with(
+        self, restored: Tensor | None, photo: PreprocessedImage, settings: Settings
+    ) -> "Assessment":
         """With the `mismatch` of a result. None stands for one that the scorer cannot judge."""
         if restored is None:
             return self._replace(mismatch=torch.nan)
         if min(photo.grey.shape[-2:]) < SMALLEST_SIDE:
             return self
-        factor = self.block // BLOCK
-        black, span = photo.black.detach(), photo.span.detach()
-        # Each is grey before the next is made: of a large batch, these are the peak of the memory.
-        change = luma((reduce(restored.detach(), factor) - black).div_(span).clamp(0, 1))
-        change = change - luma(reduce(photo.image.detach(), factor).clamp(0, 1))
-        # Our own solvers differ in how much noise they leave, so that is averaged out.
-        errors = reduce((change - self.trial_change) * reduce(photo.valid, factor).floor(), 4)
-        return self._replace(mismatch=reduce(errors.square(), BLOCK // 4))
+        compare = partial(_mismatch, self.block // BLOCK)
+        (mismatch,) = in_groups(compare, settings, photo, restored, self.trial_change)
+        return self._replace(mismatch=mismatch)
 
     def strengths(self, bias: Tensor) -> Tensor:
         """For each block, the share of the change to keep.
@@ -82,6 +80,16 @@ class Assessment(NamedTuple):
     def spread(self, strengths: Tensor, like: Tensor) -> Tensor:
         """The blocks' strengths for each pixel, fading from block to block."""
         return enlarge(strengths, self.block, like.shape[-2:])
+
+
+def _mismatch(
+    factor: int, photo: PreprocessedImage, restored: Tensor, trial_change: Tensor
+) -> list[Tensor]:
+    restored = (reduce(restored.detach(), factor) - photo.black.detach()).div_(photo.span.detach())
+    change = luma(restored.clamp(0, 1)) - luma(reduce(photo.image.detach(), factor).clamp(0, 1))
+    # Our own solvers differ in how much noise they leave, so that is averaged out.
+    errors = reduce((change - trial_change) * reduce(photo.valid, factor).floor(), 4)
+    return [reduce(errors.square(), BLOCK // 4)]
 
 
 def log_gain(errors: Tensor, weights: Tensor, strengths: Tensor) -> Tensor:
