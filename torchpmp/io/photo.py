@@ -115,6 +115,11 @@ class Photo:
         return _white(self.sample_type, self.bits) if self.sample_type in WITH_WHITE else 1
 
     @property
+    def full_scale(self) -> float:
+        """The stored value of a 1 in `pixels`."""
+        return self.unit * self.peak
+
+    @property
     def mode(self) -> str:
         return {1: "L", 3: "RGB", 4: "CMYK"}[self.colours] + "A" * (self.alpha is not None)
 
@@ -122,11 +127,11 @@ class Photo:
         """Whether it has so few counts that rounding them would lose detail, and light."""
         if np.issubdtype(self.sample_type, np.floating) or self.depth < 8:
             return False
-        pixels, scale = self.pixels.numpy(), self.unit * self.peak
+        pixels = self.pixels.numpy()
         span = np.fmax.reduce(pixels, None) - np.fmin.reduce(pixels, None)
-        if not span * scale < _FEW_COUNTS:
+        if not span * self.full_scale < _FEW_COUNTS:
             return False
-        counts = pixels * scale
+        counts = pixels * self.full_scale
         return bool((abs(counts - counts.round()) > 0.1).any())
 
     def samples(self, sample_type: type, bits: int | None = None) -> np.ndarray:

@@ -69,8 +69,9 @@ def to_rgb(photo: Photo) -> Photo:
 
 def _as_floats(photo: Photo) -> Photo:
     """With the same counts, for a new file: the old one's tags may state the old type."""
-    peak = photo.unit * photo.peak
-    return replace(photo, sample_type=np.float32, bits=None, peak=peak, no_data=None, stored=b"")
+    return replace(
+        photo, sample_type=np.float32, bits=None, peak=photo.full_scale, no_data=None, stored=b""
+    )
 
 
 def _can_be_read(data: bytes, photo: Photo) -> bool:
